@@ -15,11 +15,12 @@ import numpy as np
 from scipy.optimize import minimize
 
 import measured
-from spingraph_ext.adapters import options
-from spingraph_ext.adapters.selection import prepare
+from spingraph_ext.api.options import Options
+from spingraph_ext.api.planning import plan
+from spingraph_ext.api.selection import prepare
 from spingraph_ext.search.constraints import Constraints
 from spingraph_ext.search.equivalence import Equivalence
-from spingraph_ext.search.ranking import NEAR_COPY, WEIGHTS
+from spingraph_ext.search.ranking.cost import NEAR_COPY, WEIGHTS
 from spingraph_ext.search.stream import Stream
 
 sys.path.append(str(measured.SHARED / "tools"))
@@ -32,16 +33,16 @@ def collect(case, symmetry, count):
 
     target = Measured(case)
     prepared = prepare(target.parent, case["magnetic_sites"])
-    request = options.plan(prepared, symmetry, None, case["q"]).request
+    request = plan(prepared, Options(symmetry=symmetry, q=case["q"])).request
     stream, parent = Stream(request, Constraints(prepared.lengths)), prepared.parent
     cell = request.common_cell
     positions = (parent.positions[cell.sites][cell.local] + cell.translations) @ parent.lattice
     sites = match(target.points, positions, cell.form @ parent.lattice)
     weighted = target.images * np.linalg.norm(target.images, axis=2, keepdims=True) / (target.moments**2).sum()
-    fresh = (c for _, c in stream.candidates if stream.classes.is_new(c.space.cell, c.pattern))
+    fresh = (c for _, c in stream.candidates if stream.classes.is_new(c.family.cell, c.pattern))
     features, hits, patterns = [], [], []
     for candidate in islice(fresh, count):
-        if candidate.space.cell.cells < cell.cells:
+        if candidate.family.cell.cells < cell.cells:
             continue
         pattern = candidate.pattern[sites]
         crossed = weighted.transpose(0, 2, 1) @ (pattern / (np.linalg.norm(pattern, axis=1, keepdims=True) + 1e-9))

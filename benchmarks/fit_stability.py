@@ -19,11 +19,11 @@ import numpy as np
 
 from spingraph_ext import generate, select_configurations
 from spingraph_ext.spinmodel import Terms, allowed_terms
-from spingraph_ext.spinmodel.geometry import geometry_of
-from spingraph_ext.spinmodel.harmonics import directions
-from spingraph_ext.spinmodel.mapping import Mapper
-from spingraph_ext.spinmodel.reading import initial_moments
-from spingraph_ext.spinmodel.selection import best_rows
+from spingraph_ext.spinmodel.basis.geometry import geometry_of
+from spingraph_ext.spinmodel.basis.harmonics import directions
+from spingraph_ext.spinmodel.basis.mapping import Mapper
+from spingraph_ext.spinmodel.basis.reading import initial_moments
+from spingraph_ext.spinmodel.fitting.selection import best_rows
 
 CRYSTALS = Path(__file__).parents[1] / "tutorials" / "crystals"
 NOISE, OMITTED, DRAWS = 0.1, 0.01, 21  # meV, meV, number

@@ -18,10 +18,10 @@ from collections import defaultdict
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from spingraph_ext.groups.findspingroup_access import all_indices
 from spingraph_ext.groups.spin_group import SpinGroup
-from spingraph_ext.groups.ssg_database import ssg_operations
 from spingraph_ext.labels.ssg_index import ssg_index
+from spingraph_ext.parents.findspingroup_access import all_indices
+from spingraph_ext.parents.ssg_database import ssg_operations
 
 SYSTEMS = {2: "triclinic", 15: "monoclinic", 74: "orthorhombic", 142: "tetragonal", 167: "trigonal"}
 SYSTEMS |= {194: "hexagonal", 230: "cubic"}

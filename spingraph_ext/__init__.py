@@ -10,14 +10,14 @@ from spingraph_ext.lazy import loader
 
 if TYPE_CHECKING:
     from spingraph_ext.adapters.convert import AseAdapter, PymatgenAdapter
-    from spingraph_ext.adapters.family import Family
-    from spingraph_ext.adapters.generation import compatible_group, enumerate_families, generate, iter_structures
-    from spingraph_ext.adapters.identification import identify
     from spingraph_ext.adapters.structure import MagneticStructure
-    from spingraph_ext.adapters.transformation import SymmetricMagneticTransformation
+    from spingraph_ext.api.family import Family
+    from spingraph_ext.api.generation import compatible_group, enumerate_families, generate, iter_structures
+    from spingraph_ext.api.identification import identify
     from spingraph_ext.errors import LimitError, SpinGraphError
     from spingraph_ext.groups.spin_group import SpinGroup
     from spingraph_ext.io.files import read_magnetic, write_magnetic
+    from spingraph_ext.plugins.transformation import SymmetricMagneticTransformation
     from spingraph_ext.spinmodel import fit_spin_model, select_configurations
 
 __version__ = "0.1.0"
@@ -48,11 +48,11 @@ __getattr__ = loader(
     __name__,
     {
         "adapters.convert": ("AseAdapter", "PymatgenAdapter"),
-        "adapters.family": ("Family",),
-        "adapters.generation": ("compatible_group", "enumerate_families", "generate", "iter_structures"),
-        "adapters.identification": ("identify",),
+        "api.family": ("Family",),
+        "api.generation": ("compatible_group", "enumerate_families", "generate", "iter_structures"),
+        "api.identification": ("identify",),
         "adapters.structure": ("MagneticStructure",),
-        "adapters.transformation": ("SymmetricMagneticTransformation",),
+        "plugins.transformation": ("SymmetricMagneticTransformation",),
         "errors": ("LimitError", "SpinGraphError"),
         "groups.spin_group": ("SpinGroup",),
         "io.files": ("read_magnetic", "write_magnetic"),

@@ -1,1 +1,1 @@
-"""The bridge between the array engine and pymatgen or ASE objects."""
+"""MagneticStructure, and conversion to and from pymatgen and ASE."""

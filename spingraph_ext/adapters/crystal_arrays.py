@@ -1,32 +1,14 @@
 """One plain view of a Structure or Atoms, so that the rest of the code need not tell them apart."""
 
-import re
-from dataclasses import dataclass
-
 import numpy as np
 from ase import Atoms
 from pymatgen.core import Composition, IStructure
 
 from spingraph_ext.adapters.convert import LABELS, moments_of
 from spingraph_ext.adapters.moment_values import as_vectors
+from spingraph_ext.lattice.crystal import CrystalArrays
 
 Crystal = IStructure | Atoms
-
-
-@dataclass(frozen=True, eq=False)
-class CrystalArrays:
-    lattice: np.ndarray  # (3, 3) rows, Å
-    periodic: tuple[bool, ...]
-    positions: np.ndarray  # (atoms, 3) Cartesian, Å
-    kinds: np.ndarray  # (atoms,) equal for atoms with the same species, oxidation states and occupancies
-    species: list[tuple[str, ...]]  # such as ("Fe3+",); a shared site has several, the largest share first
-    labels: list[str]  # empty where there is none
-    moments: np.ndarray | None  # (atoms, 3) Cartesian, μB; numbers lie along z
-
-
-def element_of(species: str) -> str:
-    """Fe for Fe3+."""
-    return re.split(r"[^A-Za-z]", species)[0]
 
 
 def crystal_arrays(crystal: Crystal) -> CrystalArrays:

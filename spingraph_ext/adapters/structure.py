@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from copy import deepcopy
-from importlib import import_module
 from typing import Any, Self
 
 import numpy as np
@@ -133,7 +132,9 @@ class MagneticStructure(EditedStructure):
 
     def to(self, filename: Any = "", fmt: Any = "", **kwargs: Any) -> str:
         """As Structure.to, which replaces an existing file; mcif, scif and extxyz are written with their moments."""
-        text = import_module("spingraph_ext.io.pymatgen_plugin").write_with_moments(self, filename, fmt, **kwargs)
+        from spingraph_ext.io.structure_methods import write_with_moments  # upward: the layer check names it
+
+        text = write_with_moments(self, filename, fmt, **kwargs)
         return super().to(filename, fmt, **kwargs) if text is None else text
 
     @classmethod
@@ -141,14 +142,18 @@ class MagneticStructure(EditedStructure):
         cls, filename: Any, primitive: bool = False, sort: bool = False, merge_tol: float = 0.0, **kwargs: Any
     ) -> Self:
         """As Structure.from_file; mcif, scif and extxyz are read by `read_magnetic`."""
-        read = import_module("spingraph_ext.io.pymatgen_plugin").read_with_moments(filename, **kwargs)
+        from spingraph_ext.io.structure_methods import read_with_moments  # upward: the layer check names it
+
+        read = read_with_moments(filename, **kwargs)
         new = cls.from_sites(read.sites, charge=read._charge, properties=read.properties)
         new = new.get_primitive_structure() if primitive else new
         new = new.sort() if sort else new
         return new.merge_sites(merge_tol) if merge_tol else new
 
     def _repr_html_(self) -> str:
-        return import_module("spingraph_ext.view").notebook_html(self)
+        from spingraph_ext.view.notebook import notebook_html  # upward: the layer check names it
+
+        return notebook_html(self)
 
     def _in_cell(self, lattice: np.ndarray, points: np.ndarray, sources: np.ndarray) -> Self:
         change = lattice @ self.lattice.inv_matrix

@@ -43,11 +43,11 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Run, and print a line for each crystal. The exit code is 1 if any of them is not done."""
-    given, paths = options.structure_options(args), _paths(args.files)
+    given, paths = options.library_options(args), _paths(args.files)
     if args.scheduler is not None and args.workers is not None:
         raise SpinGraphError("--workers counts local processes, and a cluster has its own. Give it or --scheduler.")
-    from spingraph_ext.adapters.tables import aligned
-    from spingraph_ext.adapters.transformation import SymmetricMagneticTransformation
+    from spingraph_ext.api.tables import aligned
+    from spingraph_ext.plugins.transformation import SymmetricMagneticTransformation
     from spingraph_ext.workflows import generate_batch
 
     SymmetricMagneticTransformation(**given)  # refuses a mistyped option once, not once for each crystal

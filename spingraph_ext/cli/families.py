@@ -28,12 +28,14 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Print the list, then each basis."""
-    from spingraph_ext.adapters.generation import enumerate_families
+    from spingraph_ext.api.generation import enumerate_families
     from spingraph_ext.io.files import read_crystal
 
+    given = options.library_options(args)
+    del given["limit"]  # all families are found, and the first are shown
     crystal = read_crystal(args.file, block=args.block)
     with progress("Magnetic cells", args.quiet) as report:
-        families = enumerate_families(crystal, progress=report, **options.family_options(args))
+        families = enumerate_families(crystal, progress=report, **given)
         shown = families[: args.limit]
         listing = str(shown)
     if not families:
@@ -54,7 +56,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _fourier_table(family: Any, parent: dict[str, Any]) -> str:
-    from spingraph_ext.adapters.tables import aligned
+    from spingraph_ext.api.tables import aligned
     from spingraph_ext.lattice.propagation import format_q
 
     rows = []

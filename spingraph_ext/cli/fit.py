@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> int:
     from dataclasses import replace
 
     from spingraph_ext.spinmodel import fit_spin_model
-    from spingraph_ext.spinmodel.terms import as_terms
+    from spingraph_ext.spinmodel.basis.terms import as_terms
 
     reaches = {name: getattr(args, name) for name in _REACHES if getattr(args, name) is not None}
     model = fit_spin_model(

@@ -27,7 +27,7 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Generate, write and print. The files come before the table, so that a closed pipe does not cost them."""
-    given = options.structure_options(args)
+    given = options.library_options(args)
     outputs.check(args)
     structures, cut = _search(args, given)
     if not structures:
@@ -51,8 +51,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _search(args: argparse.Namespace, given: dict[str, Any]) -> tuple[list[Any], bool]:
     """The structures, and whether there are more."""
-    from spingraph_ext.adapters.generation import generate, iter_structures
-    from spingraph_ext.adapters.tables import StructureList
+    from spingraph_ext.api.generation import generate, iter_structures
+    from spingraph_ext.api.tables import StructureList
     from spingraph_ext.io.files import read_crystal
 
     crystal = read_crystal(args.file, block=args.block)

@@ -26,7 +26,7 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     """Print one label on each line."""
     from spingraph_ext.adapters.convert import as_magnetic
-    from spingraph_ext.adapters.identification import identify
+    from spingraph_ext.api.identification import identify
     from spingraph_ext.io.files import read_crystal
     from spingraph_ext.lattice.propagation import format_q
 

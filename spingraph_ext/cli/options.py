@@ -2,17 +2,14 @@
 
 import argparse
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+from spingraph_ext.api.options import DEFAULTS
 from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.vocabulary import KINDS, ORDERS
 
-_FAMILY_OPTIONS = ("symmetry", "supercell", "q", "max_cell_size", "symprec", "require_all_q", "lower_symmetry")
-_MEMBER_OPTIONS = ("equal_moments", "zero_total", "limit", "seed")
-_FLAGS = "|".join(
-    (*_FAMILY_OPTIONS, *_MEMBER_OPTIONS, "magnetic", "moments", "order", "kind", "block", "overwrite", "workers")
-    + ("timeout", "moment_tolerance")
-)
+_FLAGS = "|".join((*DEFAULTS, "block", "overwrite", "workers", "timeout", "moment_tolerance"))
 _NUMBERS = re.compile(r"(?=.*\d)[-+−\d\s.,/()\[\]eE]+")
 
 
@@ -29,18 +26,24 @@ def add_family_options(parser: argparse.ArgumentParser) -> None:
     add("--magnetic", **several, metavar="SITE", help="elements, labels, Wyckoff positions (Fe:6c) or indices from 0")
     add(
         "--symmetry",
-        default="ssg",
+        default=DEFAULTS["symmetry"],
         metavar="PARENT",
         help="ssg (default; no spin-orbit coupling), msg, an SSG index, a BNS number or a file of operations",
     )
     add("--supercell", type=_supercell, metavar="N N N", help="three integers, or nine for a matrix by rows")
     add("--q", type=_vector, action="append", metavar="H K L", help="a propagation vector, as in -1/3 0 0; repeatable")
     add("--max-cell-size", type=int, metavar="N", help="most primitive cells (2 without --supercell and --q)")
-    add("--order", **several, metavar="NAME", help="collinear, coplanar, noncoplanar")
-    add("--kind", **several, metavar="NAME", help="ferromagnet, ferrimagnet, antiferromagnet, altermagnet")
+    add("--order", **several, metavar="NAME", help=", ".join(ORDERS))
+    add("--kind", **several, metavar="NAME", help=", ".join(KINDS))
     add("--require-all-q", action="store_true", help="every --q must be present")
     add("--lower-symmetry", action="store_true", help="let the selection split an orbit of equivalent sites")
-    add("--symprec", type=float, default=0.01, metavar="Å", help="tolerance on positions (default: 0.01)")
+    add(
+        "--symprec",
+        type=float,
+        default=DEFAULTS["symprec"],
+        metavar="Å",
+        help="tolerance on positions (default: %(default)s)",
+    )
     parser.add_argument("--quiet", action="store_true", help="show no progress")
 
 
@@ -54,24 +57,25 @@ def add_member_options(parser: argparse.ArgumentParser) -> None:
         help="only equal lengths, or free lengths (default: equal where a family allows)",
     )
     add("--zero-total", action="store_true", help="only structures with no net moment")
-    add("--limit", type=limit, default=64, metavar="N|all", help="most structures (default: 64)")
-    add("--seed", type=int, default=0, metavar="N", help="chooses among a continuum of members (default: 0)")
+    add(
+        "--limit", type=limit, default=DEFAULTS["limit"], metavar="N|all", help="most structures (default: %(default)s)"
+    )
+    add(
+        "--seed",
+        type=int,
+        default=DEFAULTS["seed"],
+        metavar="N",
+        help="chooses among a continuum of members (default: %(default)s)",
+    )
 
 
-def family_options(args: argparse.Namespace) -> dict[str, Any]:
-    """Keyword arguments for `enumerate_families`."""
-    lists = {
-        "magnetic": args.magnetic and [_name_or_index(word) for word in _words(args.magnetic)],
-        "order": args.order and [word.lower() for word in _words(args.order)],
-        "kind": args.kind and [word.lower() for word in _words(args.kind)],
-    }
-    return {name: getattr(args, name) for name in _FAMILY_OPTIONS} | lists
-
-
-def structure_options(args: argparse.Namespace) -> dict[str, Any]:
-    """Keyword arguments for `generate`."""
-    members = {name: getattr(args, name) for name in _MEMBER_OPTIONS}
-    return family_options(args) | members | {"moments": args.moments and _lengths(_words(args.moments))}
+def library_options(args: argparse.Namespace) -> dict[str, Any]:
+    """Those of the library's options that the subcommand has, as keyword arguments."""
+    given = {name: value for name, value in vars(args).items() if name in DEFAULTS}
+    for name, read in _FROM_WORDS.items():
+        if given.get(name):
+            given[name] = read(_words(given[name]))
+    return given
 
 
 def limit(text: str) -> int | None:
@@ -155,3 +159,11 @@ def _lengths(words: Sequence[str]) -> float | dict[str | int, float]:
     if len(lengths) < len(pairs):
         raise SpinGraphError(f"--moments {' '.join(words)} names a site twice. Give each one length.")
     return lengths
+
+
+_FROM_WORDS: dict[str, Callable[[Sequence[str]], Any]] = {  # the options that take a list of words
+    "magnetic": lambda words: [_name_or_index(word) for word in words],
+    "order": lambda words: [word.lower() for word in words],
+    "kind": lambda words: [word.lower() for word in words],
+    "moments": _lengths,
+}

@@ -81,7 +81,7 @@ def _vasp_writer(first: Any, args: argparse.Namespace) -> tuple[Any, list[str]]:
 
     from pymatgen.core import SETTINGS
 
-    from spingraph_ext.io.vasp import write_vasp
+    from spingraph_ext.io.dft.vasp import write_vasp
 
     magnetic_parent = first.properties["spingraph"]["symmetry"]["bns"] is not None
     spin_orbit = magnetic_parent if args.spin_orbit is None else args.spin_orbit

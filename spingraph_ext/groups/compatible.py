@@ -40,7 +40,7 @@ class CompatibleGroup:
     """
 
     def __init__(self, group: ParentGroup, cell: MagneticCell, waves: Waves | None = None) -> None:
-        self.group, self.cell = group, cell
+        self.parent_group, self.cell = group, cell
         self.waves = None if waves is None else waves.select(waves.fit(cell.form))
         kept = allowed_operations(group, cell, waves)
         matrices, labels, _ = group.spin_table
@@ -88,7 +88,7 @@ class CompatibleGroup:
     @cached_property
     def _places(self) -> np.ndarray:
         """The element for each parent operation, spin matrix and primitive cell, or -1."""
-        shape = (len(self.cell.parent.rotations), len(self.group.spin_table[0]), self.cell.cells)
+        shape = (len(self.cell.parent.rotations), len(self.parent_group.spin_table[0]), self.cell.cells)
         places = np.full(shape, -1, dtype=np.int16)
         places[self.operations, self._labels, self._cells] = np.arange(len(self))
         return places
@@ -104,7 +104,7 @@ class CompatibleGroup:
         """The elements (len(left), len(right)) that are the products, or -1 where one is not in the group."""
         return self._places[
             self.cell.parent.products[0][self.operations[left]][:, self.operations[right]],
-            self.group.spin_table[2][self._labels[left]][:, self._labels[right]],
+            self.parent_group.spin_table[2][self._labels[left]][:, self._labels[right]],
             self._addition[self._cells[left, None], self._turned[:, right][self.operations[left]]],
         ]
 
@@ -166,13 +166,13 @@ class CompatibleGroup:
 
     def locked_fingerprints(self, patterns: np.ndarray) -> np.ndarray:
         """A random linear function (b, order) of the image of each pattern (b, N, 3) under each element."""
-        if len(self.group.free) == 3:
+        if len(self.parent_group.free) == 3:
             return np.zeros((len(patterns), len(self)), dtype=complex)
         return patterns.reshape(len(patterns), -1) @ self._spin_probes.T
 
     def fingerprints(self, patterns: np.ndarray) -> np.ndarray:
         """Complex numbers (b, order), equal for two images just when a rotation of the free spin axes relates them."""
-        free = self.group.free
+        free = self.parent_group.free
         if not len(free):
             return self.locked_fingerprints(patterns)
         columns = (free @ patterns.transpose(0, 2, 1)).reshape(-1, len(self.cell))
@@ -186,7 +186,7 @@ class CompatibleGroup:
 
     def as_spin_group(self) -> SpinGroup:
         """All the elements, with the continuous part that the free spin axes carry."""
-        free = self.group.free
+        free = self.parent_group.free
         elements = (self.cell, self.operations, self.shifts, self.spins + free.T @ free)
         if len(free) == 2:
             return cell_group(*elements, "collinear", np.cross(*free))

@@ -31,12 +31,12 @@ class Isotropy:
     @cached_property
     def rank(self) -> int:
         """How many spin axes, locked or free, can hold a moment."""
-        return 3 - len(self.group.group.free) + sum(irrep.shape[1] for irrep in self.irreps)
+        return 3 - len(self.group.parent_group.free) + sum(irrep.shape[1] for irrep in self.irreps)
 
     @cached_property
     def _axes(self) -> np.ndarray:
         """The free axes, the used ones first. A collinear pattern lies along z and a coplanar one in the xy plane."""
-        free = self.group.group.free
+        free = self.group.parent_group.free
         return free[[2, 0, 1]] if len(free) == 3 and self.rank == 1 else free
 
     @cached_property
@@ -83,12 +83,12 @@ def isotropy_subgroups(group: CompatibleGroup, ranks: Collection[int] = (1, 2, 3
 
 class _Search:
     def __init__(self, group: CompatibleGroup, ranks: Collection[int]) -> None:
-        self.group, self.free = group, len(group.group.free)
+        self.group, self.free = group, len(group.parent_group.free)
         self.ranks = ranks if self.free == 3 else range(self.free + 1)
         locked = group.locked_fingerprints(group.random_pattern[None])[0]
         scalar = np.zeros_like(locked)
         if self.free:
-            scalar = group.site_probes @ (group.random_pattern @ group.group.free[0])
+            scalar = group.site_probes @ (group.random_pattern @ group.parent_group.free[0])
         # Operations that act trivially on the moments are divided out.
         faithful = locked + scalar
         kernel = np.flatnonzero(np.abs(faithful - faithful[0]) < 1e-9 * np.abs(faithful).max())

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 from spingraph_ext.lazy import loader
 
 if TYPE_CHECKING:
-    from spingraph_ext.io.espresso import write_espresso
+    from spingraph_ext.io.dft.espresso import write_espresso
+    from spingraph_ext.io.dft.gpaw import gpaw_atoms
+    from spingraph_ext.io.dft.vasp import vasp_atoms, vasp_input_set, write_vasp
     from spingraph_ext.io.files import read_crystal, read_magnetic, write_magnetic
-    from spingraph_ext.io.gpaw import gpaw_atoms
-    from spingraph_ext.io.vasp import vasp_atoms, vasp_input_set, write_vasp
 
 __all__ = [
     "gpaw_atoms",
@@ -28,10 +28,10 @@ __all__ = [
 __getattr__ = loader(
     __name__,
     {
-        "io.espresso": ("write_espresso",),
+        "io.dft.espresso": ("write_espresso",),
         "io.files": ("read_crystal", "read_magnetic", "write_magnetic"),
-        "io.gpaw": ("gpaw_atoms",),
-        "io.vasp": ("vasp_atoms", "vasp_input_set", "write_vasp"),
+        "io.dft.gpaw": ("gpaw_atoms",),
+        "io.dft.vasp": ("vasp_atoms", "vasp_input_set", "write_vasp"),
     },
 )
 

@@ -17,11 +17,11 @@ from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.groups.spin_group import SpinGroup
 from spingraph_ext.io import plain_formats
 from spingraph_ext.io.atomic import write_text
-from spingraph_ext.io.cif_atoms import has_atoms, has_moments
-from spingraph_ext.io.cif_operations import is_magnetic
-from spingraph_ext.io.cif_reader import block_group, block_structure
-from spingraph_ext.io.cif_syntax import parse_blocks
-from spingraph_ext.io.cif_writer import cif_text
+from spingraph_ext.io.cif.atoms import has_atoms, has_moments
+from spingraph_ext.io.cif.operations import is_magnetic
+from spingraph_ext.io.cif.reader import block_group, block_structure
+from spingraph_ext.io.cif.syntax import parse_blocks
+from spingraph_ext.io.cif.writer import cif_text
 from spingraph_ext.io.decoding import read_text
 from spingraph_ext.io.poscar import poscar_structure
 
@@ -54,7 +54,7 @@ def read_operations(path: FilePath, *, block: str | int | None = None) -> SpinGr
     """The operations of an mcif, spinCIF or JSON file, in the frame of `read_magnetic`. Atoms are not needed."""
     with _reading(path) as (text, format):
         if format == "json":
-            from spingraph_ext.groups.serialise import group_from_dict
+            from spingraph_ext.parents.serialise import group_from_dict
 
             return group_from_dict(plain_formats.parse_json(text))
         blocks = [found for found in parse_blocks(text) if is_magnetic(found)] if format.endswith("cif") else []

@@ -4,8 +4,6 @@ import numpy as np
 
 from spingraph_ext.lattice.cell import MagneticCell
 
-KINDS = ("ferromagnet", "ferrimagnet", "antiferromagnet", "altermagnet")
-
 
 def net_kinds(cell: MagneticCell, patterns: np.ndarray, tolerance: float) -> list[str]:
     """For each pattern (b, N, 3), "antiferromagnet" (altermagnets too), "ferromagnet" or "ferrimagnet"."""

@@ -6,10 +6,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from spingraph_ext.groups.findspingroup_access import MAX_K_INDEX, index_of
-from spingraph_ext.groups.polish import in_cell, polished, wrapped
 from spingraph_ext.groups.spin_group import SpinGroup
 from spingraph_ext.lattice.integer import IDENTITY, reducing_matrix
+from spingraph_ext.parents.findspingroup_access import MAX_K_INDEX, index_of
+from spingraph_ext.parents.polish import in_cell, polished, wrapped
 
 NO_INDEX = "no index"
 logger = logging.getLogger(__name__)

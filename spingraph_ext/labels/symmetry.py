@@ -6,16 +6,15 @@ import numpy as np
 
 from spingraph_ext.graph.fourier import support
 from spingraph_ext.groups.compatible import cell_group
-from spingraph_ext.groups.findspingroup_access import bns_symbols
 from spingraph_ext.groups.spin_group import SpinGroup
 from spingraph_ext.labels.kind import net_kinds
 from spingraph_ext.labels.numbers import bns_number, space_group_number
 from spingraph_ext.labels.stabiliser import Spatial, best_rotations, magnetic_stabiliser, smallest_cell, spin_stabiliser
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.propagation import Vector, Waves
+from spingraph_ext.parents.findspingroup_access import bns_symbols
+from spingraph_ext.vocabulary import SpinOrder
 
-ORDERS = ("collinear", "coplanar", "noncoplanar")
-NONMAGNETIC = "nonmagnetic"
 EXACT = 1e-6  # μB, the tolerance for patterns that this package has built
 _Z_FIRST = np.eye(3)[[2, 0, 1]]
 
@@ -53,7 +52,7 @@ class Symmetry:
     @property
     def order(self) -> str:
         """ "collinear", "coplanar", "noncoplanar" or "nonmagnetic"."""
-        return (NONMAGNETIC, *ORDERS)[self._frame[0]]
+        return SpinOrder(self._frame[0]).label
 
     @cached_property
     def _spins(self) -> np.ndarray:
@@ -136,7 +135,7 @@ class Symmetry:
         """ "ferromagnet", "ferrimagnet", "antiferromagnet", "altermagnet" or "nonmagnetic"; see docs/conventions.md."""
         rank, moments, cell = self._frame[0], self._moments, self._cell
         if rank == 0:
-            return NONMAGNETIC
+            return SpinOrder.NONMAGNETIC.label
         if rank == 1 and not self._unturned.all():
             traces = np.einsum("gii->g", cell.parent.rotations[self._operations[~self._unturned]])
             return "antiferromagnet" if (np.abs(traces) == 3).any() else "altermagnet"

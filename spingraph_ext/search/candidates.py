@@ -18,23 +18,25 @@ from spingraph_ext.groups.compatible import CompatibleGroup
 from spingraph_ext.groups.parent_group import ParentGroup
 from spingraph_ext.lattice.directions import trial_directions
 from spingraph_ext.lattice.integer import volume
-from spingraph_ext.search import orderings, ranking
+from spingraph_ext.search import orderings
 from spingraph_ext.search.constraints import Constraints
-from spingraph_ext.search.families import SpaceClasses, crystal_group, spaces_of
-from spingraph_ext.search.features import Features, Measure, Surroundings
+from spingraph_ext.search.family import FamilyArrays
+from spingraph_ext.search.family_list import FamilyClasses, crystal_group, families_of
 from spingraph_ext.search.members import Members, MemberSearch
 from spingraph_ext.search.orient import orientations
+from spingraph_ext.search.ranking import cost as ranking
+from spingraph_ext.search.ranking.features import CellFeatures, Features, Surroundings
 from spingraph_ext.search.request import Request, check_orderings
-from spingraph_ext.search.space import Space
+from spingraph_ext.vocabulary import ALL_ORDERS, SpinOrder
 
-_SAMPLES = {True: 64, False: 8}  # of a continuum, during the early places and after them
+_EARLY_SAMPLES, _LATE_SAMPLES = 64, 8  # of a continuum, during the early places and after them
 _TURNED_SAMPLES = 3  # the best of them, which are oriented
 _SPIN_DIRECTIONS = trial_directions(np.eye(3)[[2, 0, 1]])
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    space: Space
+    family: FamilyArrays
     member: np.ndarray  # (N, 3), in the family; in units of the wanted lengths
     pattern: np.ndarray  # the member, or a turned copy of it
     free_parameters: int
@@ -52,9 +54,9 @@ class Candidates:
         self.crystal_group, self.surroundings = crystal_group(request), Surroundings(request.parent, request.sites)
         self.isotropic = ParentGroup.isotropic(request.parent) if self.crystal_group.magnetic else self.crystal_group
         self.early = True
-        self._classes = SpaceClasses(request)
+        self._classes = FamilyClasses(request)
         self._ferromagnet_due = request.waves is None
-        self._measures: dict[bytes, Measure] = {}
+        self._measures: dict[bytes, CellFeatures] = {}
         self._queue: list[tuple[float, bool, int, bool, Candidate | Callable[[float], None]]] = []
         self._numbers = count()
         self.push(0.0, partial(self._open_size, request.forms_by_size(), None))
@@ -78,24 +80,28 @@ class Candidates:
 
     def _is_turned(self, group: CompatibleGroup) -> bool:
         """Whether this spin-space-group search only supplies patterns to be oriented under a magnetic parent."""
-        return self.crystal_group.magnetic and not group.group.magnetic
+        return self.crystal_group.magnetic and not group.parent_group.magnetic
 
     def _is_optional(self, group: CompatibleGroup) -> bool:
         """Magnetic families hold collinear or coplanar members only by chance, so with such an `order` all are kept."""
-        return self._is_turned(group) and 3 in self.request.ranks
+        return self._is_turned(group) and SpinOrder.NONCOPLANAR in self.request.orders
 
-    def _measure(self, group: CompatibleGroup) -> Measure:
+    def _measure(self, group: CompatibleGroup) -> CellFeatures:
         if (key := group.cell.form.tobytes()) not in self._measures:
-            if group.group is not self.crystal_group:
+            if group.parent_group is not self.crystal_group:
                 group = CompatibleGroup(self.crystal_group, group.cell, self.request.waves)
-            self._measures[key] = Measure(self.surroundings, self.constraints.lengths, group)
+            self._measures[key] = CellFeatures(self.surroundings, self.constraints.lengths, group)
         return self._measures[key]
 
     def _open_size(self, sizes: Iterator[np.ndarray], forms: np.ndarray | None, _: float) -> None:
         request = self.request
         for group in [] if forms is None else request.compatible_groups(forms):
             groups = [group]
-            if group.group.magnetic and not group.group.named and self.constraints.equal_moments is not False:
+            if (
+                group.parent_group.magnetic
+                and not group.parent_group.named
+                and self.constraints.equal_moments is not False
+            ):
                 groups.append(CompatibleGroup(self.isotropic, group.cell, request.waves))
             for one in groups:
                 direct = orderings.applies(one, self.constraints) and not self._is_turned(one)
@@ -105,83 +111,85 @@ class Candidates:
             self.push(ranking.size_cost(request, volume(forms[0])), partial(self._open_size, sizes, forms))
 
     def _open_cell(self, group: CompatibleGroup, _: float) -> None:
-        spaces = spaces_of(self.request, group)
-        bounds = [round(ranking.family_cost(self.request, space), 9) for space in spaces]
-        for place, row in enumerate(sorted(range(len(spaces)), key=bounds.__getitem__)):
-            work = partial(self._open_family, spaces[row])
+        families = families_of(self.request, group)
+        bounds = [round(ranking.family_cost(self.request, family), 9) for family in families]
+        for place, row in enumerate(sorted(range(len(families)), key=bounds.__getitem__)):
+            work = partial(self._open_family, families[row])
             self.push(bounds[row] + ranking.crowding(place), work, self._is_optional(group))
 
     def _open_orderings(self, group: CompatibleGroup, bound: float) -> None:
-        patterns, spaces = orderings.orderings(group)
-        if not spaces:
+        patterns, families = orderings.orderings(group)
+        if not families:
             return
-        measure, shared = self._measure(group), [ranking.family_features(self.request, space) for space in spaces]
+        measure, shared = self._measure(group), [ranking.family_features(self.request, family) for family in families]
         features = measure.angles(patterns) | measure.orientation(patterns)
         features |= {name: np.array([one[name] for one in shared]) for name in shared[0]}
         costs = self._costs(group, patterns, features, bound, final=True)
-        for row, (space, pattern) in enumerate(zip(spaces, patterns, strict=True)):
-            self.push(costs[row], Candidate(space, pattern, pattern, space.dimension, False, features, row))
+        for row, (family, pattern) in enumerate(zip(families, patterns, strict=True)):
+            self.push(costs[row], Candidate(family, pattern, pattern, family.dimension, False, features, row))
 
-    def _open_family(self, space: Space, bound: float) -> None:
-        if not self._can_match(space) or (
-            not self._is_turned(space.group) and self._classes.first_like(space) is not space
+    def _open_family(self, family: FamilyArrays, bound: float) -> None:
+        if not self._can_match(family) or (
+            not self._is_turned(family.group) and self._classes.first_like(family) is not family
         ):
             return
-        around, search = self.surroundings, MemberSearch(space, self.constraints)
-        if self.exhaustive and not self._is_optional(space.group):
-            check_orderings(search.free_signs, len(space.group))
+        around, search = self.surroundings, MemberSearch(family, self.constraints)
+        if self.exhaustive and not self._is_optional(family.group):
+            check_orderings(search.free_signs, len(family.group))
         directions, local = _SPIN_DIRECTIONS, None
-        if space.group.group.magnetic:
-            directions, local = around.directions, around.local_axes[space.cell.local]
-        self._open_batch(space, search.batches(directions, local, _SAMPLES[self.early]), 1, bound)
+        if family.group.parent_group.magnetic:
+            directions, local = around.directions, around.local_axes[family.cell.local]
+        self._open_batch(
+            family, search.batches(directions, local, _EARLY_SAMPLES if self.early else _LATE_SAMPLES), 1, bound
+        )
 
-    def _can_match(self, space: Space) -> bool:
+    def _can_match(self, family: FamilyArrays) -> bool:
         """Quick reasons to pass over a family without solving its graph."""
-        request, isotropic = self.request, space.group.group is self.isotropic
-        if len(request.ranks) < 3 and space.rank not in request.ranks:
+        request, isotropic = self.request, family.group.parent_group is self.isotropic
+        if request.orders != ALL_ORDERS and family.order not in request.orders:
             return False
-        if self.constraints.equal_moments and np.abs(space.generic).max(1).min() < 1e-9:
+        if self.constraints.equal_moments and np.abs(family.generic).max(1).min() < 1e-9:
             return False
         if (
             "antiferromagnet" not in self.constraints.net_kinds
-            and np.abs(space.cell.orbit_means @ space.generic).max() < 1e-9
+            and np.abs(family.cell.orbit_means @ family.generic).max() < 1e-9
         ):
             return False
-        return not (isotropic and request.kinds == ("altermagnet",) and space.kind != "altermagnet")
+        return not (isotropic and request.kinds == ("altermagnet",) and family.kind != "altermagnet")
 
-    def _open_batch(self, space: Space, batches: Iterator[Members], number: int, bound: float) -> None:
+    def _open_batch(self, family: FamilyArrays, batches: Iterator[Members], number: int, bound: float) -> None:
         if (members := next(batches, None)) is None:
             return
-        all_optional, turned = self._is_optional(space.group), self._is_turned(space.group)
+        all_optional, turned = self._is_optional(family.group), self._is_turned(family.group)
         if self.request.kinds != ("ferromagnet",) or number == 1:  # parallel moments are the first of the sign patterns
-            following = partial(self._open_batch, space, batches, number + 1)
+            following = partial(self._open_batch, family, batches, number + 1)
             self.push(bound + (math.log(number / (number - 1)) if number > 1 else 0), following, all_optional)
         if not len(patterns := members.patterns):
             return
-        measure = self._measure(space.group)
-        features = measure.angles(patterns) | ranking.family_features(self.request, space)
+        measure = self._measure(family.group)
+        features = measure.angles(patterns) | ranking.family_features(self.request, family)
         features["sampled"] = 0.0 if members.isolated else math.log2(len(patterns))
         if not turned:
             features |= measure.orientation(patterns)
-        costs = self._costs(space.group, patterns, features, bound, final=not turned)
+        costs = self._costs(family.group, patterns, features, bound, final=not turned)
         rows = sorted(range(len(costs)), key=costs.__getitem__)
         for place, row in enumerate(rows[:_TURNED_SAMPLES] if turned and not members.isolated else rows):
             optional = all_optional or (place > 0 and not members.isolated)
-            one = Candidate(space, patterns[row], patterns[row], space.dimension, optional, features, row)
+            one = Candidate(family, patterns[row], patterns[row], family.dimension, optional, features, row)
             self.push(costs[row], partial(self._orient, one) if turned else one, optional)
 
     def _orient(self, source: Candidate, bound: float) -> None:
-        space, around = source.space, self.surroundings
-        measure = self._measure(space.group)
-        found = orientations(source.member, space.subgroup.spins, measure.group, around.directions, around.frames)
+        family, around = source.family, self.surroundings
+        measure = self._measure(family.group)
+        found = orientations(source.member, family.subgroup.spins, measure.group, around.directions, around.frames)
         features: Features = {
             name: np.ravel(value)[source.row % np.size(value)] for name, value in source.features.items()
         }
         features |= measure.orientation(found.patterns) | {"index": np.log2(len(measure.group) / 2 / found.orders)}
-        for row, cost in enumerate(self._costs(space.group, found.patterns, features, bound, final=True)):
+        for row, cost in enumerate(self._costs(family.group, found.patterns, features, bound, final=True)):
             optional = source.optional or not found.leading[row]
             turned = (found.patterns[row], int(found.dimensions[row]))
-            self.push(cost, Candidate(space, source.member, *turned, optional, features, row), optional)
+            self.push(cost, Candidate(family, source.member, *turned, optional, features, row), optional)
 
     def _costs(
         self, group: CompatibleGroup, patterns: np.ndarray, features: Features, bound: float, final: bool

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spingraph_ext.labels.kind import KINDS
+from spingraph_ext.vocabulary import ALL_ORDERS, KINDS, SpinOrder
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +17,7 @@ class Constraints:
     equal_moments: bool | None = None
     zero_total: bool = False
     seed: int = 0
-    ranks: tuple[int, ...] = (1, 2, 3)  # the dimensions that the moments may span
+    orders: tuple[SpinOrder, ...] = ALL_ORDERS
     kinds: tuple[str, ...] = KINDS
 
     @property

@@ -26,7 +26,7 @@ class Equivalence:
 
     def adopt(self, group: CompatibleGroup) -> None:
         """Reuse a group that the search has built, if it is the whole symmetry of its cell."""
-        if group.group is self.group and group.waves is None:
+        if group.parent_group is self.group and group.waves is None:
             self._groups.setdefault(group.cell.form.tobytes(), group)
 
     def whole_group(self, cell: MagneticCell) -> CompatibleGroup:

@@ -27,7 +27,7 @@ def with_lower_hands(group: CompatibleGroup, subgroups: list[Isotropy]) -> list[
 
 def _is_upper_hand(subgroup: Isotropy) -> bool:
     group = subgroup.group
-    if group.group.magnetic:
+    if group.parent_group.magnetic:
         return int(bns_number(subgroup.spin_group()).split(".")[0]) in _PAIRS.values()
     unturned = subgroup.members[np.einsum("gii->g", subgroup.spins) > 3 - 1e-7]
     for members in (subgroup.members, unturned):

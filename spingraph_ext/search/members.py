@@ -10,9 +10,10 @@ import numpy as np
 from spingraph_ext.groups.compatible import normalised
 from spingraph_ext.labels.kind import net_kinds
 from spingraph_ext.search.constraints import Constraints
+from spingraph_ext.search.family import FamilyArrays
 from spingraph_ext.search.lengths import equalised, freedom
 from spingraph_ext.search.signs import sign_solutions
-from spingraph_ext.search.space import Space
+from spingraph_ext.vocabulary import ALL_ORDERS
 
 _RANDOM_STARTS = 4
 _SOLVER_STARTS = 24
@@ -30,15 +31,17 @@ class Members:
 class MemberSearch:
     """The members of one family. Lengths are equal over each orbit of K, so one site stands for each orbit."""
 
-    def __init__(self, space: Space, constraints: Constraints) -> None:
-        self.space, self.constraints = space, constraints
-        self.basis = space.solved()
+    def __init__(self, family: FamilyArrays, constraints: Constraints) -> None:
+        self.family, self.constraints = family, constraints
+        self.basis = family.solved()
         compensated = constraints.net_kinds == {"antiferromagnet"}
         if constraints.zero_total or compensated:
-            summed = space.cell.orbit_means if compensated else constraints.lengths[None, space.cell.local]
+            summed = family.cell.orbit_means if compensated else constraints.lengths[None, family.cell.local]
             vectors, sizes, _ = np.linalg.svd((summed @ self.basis).reshape(len(self.basis), -1))
             self.basis = np.tensordot(vectors[:, int((sizes > 1e-8).sum()) :].T, self.basis, 1)
-        leaders = np.flatnonzero(space.group.permutations[space.subgroup.members].min(0) == np.arange(len(space.cell)))
+        leaders = np.flatnonzero(
+            family.group.permutations[family.subgroup.members].min(0) == np.arange(len(family.cell))
+        )
         blocks = self.basis[:, leaders].transpose(1, 0, 2)
         sizes, axes = np.linalg.eigh(blocks.transpose(0, 2, 1) @ blocks)
         ranks = (sizes > 1e-10).sum(1)
@@ -49,7 +52,7 @@ class MemberSearch:
 
     @cached_property
     def _random(self) -> np.random.Generator:
-        return np.random.default_rng([self.constraints.seed, len(self.basis), len(self.space.subgroup.members)])
+        return np.random.default_rng([self.constraints.seed, len(self.basis), len(self.family.subgroup.members)])
 
     @property
     def free_signs(self) -> int:
@@ -88,7 +91,7 @@ class MemberSearch:
         if not len(patterns) or not self._decoupled:
             count = _RANDOM_STARTS if self._decoupled else _SOLVER_STARTS
             solutions = np.vstack([solutions, equalised(self.blocks, self._coefficients(self._random_moments(count)))])
-        isolated = bool(len(solutions)) and freedom(self.blocks, solutions[-1], self.space.subgroup.irreps) <= 0
+        isolated = bool(len(solutions)) and freedom(self.blocks, solutions[-1], self.family.subgroup.irreps) <= 0
         if not len(patterns) or (isolated and not self._decoupled):
             patterns = self._exact(solutions, _NEAR_SYMMETRY)
         return Members(patterns, isolated and not self.has_empty_sites)
@@ -142,32 +145,34 @@ class MemberSearch:
             for gap in (0.05, 1e-5):
                 if len(patterns := self._exact(coefficients, gap)):
                     return patterns
-            if len(self.basis) < self.space.dimension:  # a zero total can leave only members of more symmetric families
+            if (
+                len(self.basis) < self.family.dimension
+            ):  # a zero total can leave only members of more symmetric families
                 break
         return patterns
 
     def _exact(self, coefficients: np.ndarray, gap: float) -> np.ndarray:
         """The patterns (b, N, 3) that no operation outside K brings within `gap` of themselves; one of each class."""
-        space = self.space
+        family = self.family
         patterns = (coefficients @ self.basis.reshape(len(self.basis), -1)).reshape(
             len(coefficients), *self.basis.shape[1:]
         )
         if not len(patterns):
             return patterns
-        prints = space.group.fingerprints(normalised(patterns))
-        keep = (np.abs(prints - prints[:, :1]) < gap).sum(1) == len(space.subgroup.members)
-        free = space.group.group.free
-        if (rank := space.subgroup.rank - 3 + len(free)) and (rank > 1 or len(free) < 3):
+        prints = family.group.fingerprints(normalised(patterns))
+        keep = (np.abs(prints - prints[:, :1]) < gap).sum(1) == len(family.subgroup.members)
+        free = family.group.parent_group.free
+        if (rank := family.subgroup.rank - 3 + len(free)) and (rank > 1 or len(free) < 3):
             sizes = np.linalg.svd(patterns @ free.T, compute_uv=False)
             keep &= sizes[:, rank - 1] > max(gap, 1e-6) * np.linalg.norm(patterns, axis=(1, 2))
-        if len(free) < 3 and len(self.constraints.ranks) < 3:
+        if len(free) < 3 and self.constraints.orders != ALL_ORDERS:
             sizes = np.linalg.svd(normalised(patterns), compute_uv=False)
-            keep &= np.isin((sizes > 1e-7).sum(1), self.constraints.ranks)
-        if space.group.group.named:
-            keep &= space.fill_the_cell(patterns)
+            keep &= np.isin((sizes > 1e-7).sum(1), self.constraints.orders)
+        if family.group.parent_group.named:
+            keep &= family.fill_the_cell(patterns)
         patterns = patterns[keep][first_of_each_class(prints[keep])]
         if len(wanted := self.constraints.net_kinds) < 3 and len(patterns):
-            patterns = patterns[[kind in wanted for kind in net_kinds(space.cell, patterns, 1e-6)]]
+            patterns = patterns[[kind in wanted for kind in net_kinds(family.cell, patterns, 1e-6)]]
         return patterns
 
 

@@ -11,12 +11,12 @@ import numpy as np
 from spingraph_ext.errors import LimitError
 from spingraph_ext.groups.compatible import CompatibleGroup, compatible_order
 from spingraph_ext.groups.parent_group import ParentGroup
-from spingraph_ext.labels.kind import KINDS
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.integer import hermite, is_integer, volume
 from spingraph_ext.lattice.parent import ParentCell
 from spingraph_ext.lattice.propagation import Waves
 from spingraph_ext.lattice.superlattices import distinct_forms, forms_of_size, generated_forms
+from spingraph_ext.vocabulary import ALL_ORDERS, KINDS, SpinOrder
 
 MAX_ORDER = 16_384  # its Cayley table takes 512 MB
 MAX_SITES = 2_000  # magnetic sites in a cell that is searched
@@ -38,7 +38,7 @@ class Request:
     supercell: np.ndarray | None = None  # (3, 3)
     waves: Waves | None = None
     max_size: int | None = None
-    ranks: tuple[int, ...] = (1, 2, 3)  # 1 collinear, 2 coplanar, 3 noncoplanar
+    orders: tuple[SpinOrder, ...] = ALL_ORDERS
     kinds: tuple[str, ...] = KINDS
     require_all_q: bool = False
 

@@ -5,21 +5,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spingraph_ext.labels.kind import KINDS
 from spingraph_ext.labels.symmetry import Symmetry
 from spingraph_ext.lattice.cell import MagneticCell
-from spingraph_ext.search import ranking
 from spingraph_ext.search.candidates import Candidate, Candidates
 from spingraph_ext.search.constraints import Constraints
 from spingraph_ext.search.equivalence import Equivalence
+from spingraph_ext.search.ranking import cost as ranking
 from spingraph_ext.search.request import Request
 from spingraph_ext.search.verify import verify
+from spingraph_ext.vocabulary import KINDS, SpinOrder
 
 EARLY_PLACES = 32
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class RankedStructure:
     """A structure as arrays, in its primitive magnetic cell."""
 
     cell: MagneticCell
@@ -29,24 +29,29 @@ class Found:
 
 
 class Stream:
-    """An iterable of `Found`, best first. `exhaustive` says that all will be taken, so that too many are refused."""
+    """The structures, best first. `exhaustive` says that all will be taken, so that too many are refused."""
 
     def __init__(self, request: Request, constraints: Constraints, exhaustive: bool = False) -> None:
         magnetic = request.groups[0].magnetic
-        if request.kinds == ("ferromagnet",) and request.ranks == (1,) and constraints.equal_moments:
+        if request.kinds == ("ferromagnet",) and request.orders == (SpinOrder.COLLINEAR,) and constraints.equal_moments:
             request = replace(request, max_size=1)  # equal parallel moments have the crystal's own cell
-        if exhaustive and not magnetic and 1 in request.ranks and constraints.equal_moments is not False:
+        if (
+            exhaustive
+            and not magnetic
+            and SpinOrder.COLLINEAR in request.orders
+            and constraints.equal_moments is not False
+        ):
             request.check_all_orderings()
-        self.request, self.constraints = request, replace(constraints, ranks=request.ranks, kinds=request.kinds)
+        self.request, self.constraints = request, replace(constraints, orders=request.orders, kinds=request.kinds)
         self.candidates = Candidates(request, self.constraints, exhaustive)
         self.spin_classes = Equivalence(self.candidates.isotropic)
         self.classes = Equivalence(self.candidates.crystal_group) if magnetic else self.spin_classes
 
-    def __iter__(self) -> Iterator[Found]:
+    def __iter__(self) -> Iterator[RankedStructure]:
         given = 0
         for cost, candidate in self.candidates:
-            cell, pattern, early = candidate.space.cell, candidate.pattern, self.candidates.early
-            self.classes.adopt(candidate.space.group)
+            cell, pattern, early = candidate.family.cell, candidate.pattern, self.candidates.early
+            self.classes.adopt(candidate.family.group)
             if early and not candidate.deferred and self.classes.has_near_copy(cell, pattern, ranking.NEAR_COPY):
                 if not candidate.optional:
                     self.candidates.push(cost + ranking.NEAR_COPY_COST, replace(candidate, deferred=True))
@@ -59,13 +64,13 @@ class Stream:
                     self.candidates.early = given < EARLY_PLACES
                     yield found
 
-    def _finished(self, candidate: Candidate) -> Found:
+    def _finished(self, candidate: Candidate) -> RankedStructure:
         """Verified, and with K_max recomputed from its moments under the whole symmetry of the crystal."""
-        space, pattern = candidate.space, candidate.pattern
-        verify(space, candidate.member, self.constraints)
-        whole = self.spin_classes.whole_group(space.cell)
+        family, pattern = candidate.family, candidate.pattern
+        verify(family, candidate.member, self.constraints)
+        whole = self.spin_classes.whole_group(family.cell)
         keeps = whole.stabilisers(pattern[None])[0]
         spatial = (whole.operations[keeps], whole.shifts[keeps], whole.permutations[keeps])
-        symmetry = Symmetry(space.cell, pattern, spatial=spatial)
-        moments = pattern * self.constraints.lengths[space.cell.local, None]
-        return Found(space.cell, moments, symmetry, candidate.free_parameters)
+        symmetry = Symmetry(family.cell, pattern, spatial=spatial)
+        moments = pattern * self.constraints.lengths[family.cell.local, None]
+        return RankedStructure(family.cell, moments, symmetry, candidate.free_parameters)

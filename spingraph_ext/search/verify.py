@@ -3,23 +3,23 @@
 import numpy as np
 
 from spingraph_ext.search.constraints import Constraints
-from spingraph_ext.search.space import Space
+from spingraph_ext.search.family import FamilyArrays
 
 _TOLERANCE = 1e-8  # in units of the wanted lengths
 
 
-def verify(space: Space, pattern: np.ndarray, constraints: Constraints) -> None:
+def verify(family: FamilyArrays, pattern: np.ndarray, constraints: Constraints) -> None:
     """Raise RuntimeError, which means a fault in this package, unless a pattern (N, 3) meets every condition."""
-    subgroup = space.subgroup
+    subgroup = family.subgroup
     residuals = {
-        "its group": pattern[space.group.permutations[subgroup.members]] @ subgroup.spins - pattern,
+        "its group": pattern[family.group.permutations[subgroup.members]] @ subgroup.spins - pattern,
         "its spin-only constraint": pattern @ subgroup.allowed_axes - pattern,
     }
-    if space.waves is not None:
-        residuals["its Fourier support"] = space.group.project(pattern) - pattern
+    if family.waves is not None:
+        residuals["its Fourier support"] = family.group.project(pattern) - pattern
     if constraints.zero_total:
         residuals["zero total moment"] = (
-            constraints.lengths[space.cell.local] @ pattern / (len(pattern) * constraints.lengths.max())
+            constraints.lengths[family.cell.local] @ pattern / (len(pattern) * constraints.lengths.max())
         )
     if constraints.equal_moments:
         residuals["equal moment lengths"] = np.linalg.norm(pattern, axis=1) - 1

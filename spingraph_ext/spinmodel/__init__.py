@@ -1,12 +1,12 @@
 """Energy mapping: the allowed terms of a spin Hamiltonian, what to calculate, the fit, and the fitted model."""
 
-from spingraph_ext.spinmodel.basis import AllowedTerms, allowed_terms
+from spingraph_ext.spinmodel.basis.allowed import AllowedTerms, allowed_terms
+from spingraph_ext.spinmodel.basis.supercells import smallest_supercell
+from spingraph_ext.spinmodel.basis.terms import Terms
 from spingraph_ext.spinmodel.checks import SpinModelWarning
-from spingraph_ext.spinmodel.fit import fit_spin_model
+from spingraph_ext.spinmodel.fitting.fit import fit_spin_model
+from spingraph_ext.spinmodel.fitting.selection import select_configurations
 from spingraph_ext.spinmodel.model import SpinModel
-from spingraph_ext.spinmodel.selection import select_configurations
-from spingraph_ext.spinmodel.supercells import smallest_supercell
-from spingraph_ext.spinmodel.terms import Terms
 
 __all__ = [
     "AllowedTerms",

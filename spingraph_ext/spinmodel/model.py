@@ -14,20 +14,19 @@ from monty.json import MSONable
 
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.spinmodel import storage
-from spingraph_ext.spinmodel.basis import AllowedTerms
+from spingraph_ext.spinmodel.basis.allowed import AllowedTerms
+from spingraph_ext.spinmodel.basis.geometry import geometry_of
+from spingraph_ext.spinmodel.basis.harmonics import directions
+from spingraph_ext.spinmodel.basis.mapping import Mapper, Placement
+from spingraph_ext.spinmodel.basis.reading import as_list, final_moments, initial_moments, structure_of
 from spingraph_ext.spinmodel.checks import some
-from spingraph_ext.spinmodel.data import as_list
-from spingraph_ext.spinmodel.export import export_model
-from spingraph_ext.spinmodel.geometry import geometry_of
-from spingraph_ext.spinmodel.hamiltonian import Hamiltonian
-from spingraph_ext.spinmodel.harmonics import directions
-from spingraph_ext.spinmodel.mapping import Mapper, Placement
-from spingraph_ext.spinmodel.mean_field import MeanField, mean_field
-from spingraph_ext.spinmodel.minimise import lowest_member
-from spingraph_ext.spinmodel.monte_carlo import MonteCarlo, ordering_temperature
-from spingraph_ext.spinmodel.reading import final_moments, initial_moments, structure_of
-from spingraph_ext.spinmodel.results import Candidate, FitReport, Pair, SingleIon, pairs_of, single_ions_of
-from spingraph_ext.spinmodel.tables import model_table
+from spingraph_ext.spinmodel.predictions.export import export_model
+from spingraph_ext.spinmodel.predictions.hamiltonian import Hamiltonian
+from spingraph_ext.spinmodel.predictions.mean_field import MeanField, mean_field
+from spingraph_ext.spinmodel.predictions.minimise import lowest_member
+from spingraph_ext.spinmodel.predictions.monte_carlo import MonteCarlo, ordering_temperature
+from spingraph_ext.spinmodel.predictions.results import Candidate, FitReport, Pair, SingleIon, pairs_of, single_ions_of
+from spingraph_ext.spinmodel.predictions.tables import model_table
 
 
 class SpinModel(BaseCalculator, MSONable):

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from spingraph_ext.errors import SpinGraphError
-from spingraph_ext.spinmodel.basis import AllowedTerms, Term
-from spingraph_ext.spinmodel.bonds import Orbit
-from spingraph_ext.spinmodel.geometry import IdealCrystal
-from spingraph_ext.spinmodel.kinds import KINDS
-from spingraph_ext.spinmodel.results import FitReport
+from spingraph_ext.spinmodel.basis.allowed import AllowedTerms
+from spingraph_ext.spinmodel.basis.bonds import Orbit
+from spingraph_ext.spinmodel.basis.geometry import IdealCrystal
+from spingraph_ext.spinmodel.basis.kinds import KINDS
+from spingraph_ext.spinmodel.basis.orbit_term import Term
+from spingraph_ext.spinmodel.predictions.results import FitReport
 
 VERSION = 1
 

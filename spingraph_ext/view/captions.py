@@ -7,9 +7,9 @@ from ase import Atoms
 from pymatgen.core import IStructure
 
 from spingraph_ext.adapters.convert import as_magnetic
-from spingraph_ext.adapters.identification import identify
 from spingraph_ext.adapters.structure import MagneticStructure
-from spingraph_ext.adapters.tables import symmetry_text
+from spingraph_ext.api.identification import identify
+from spingraph_ext.api.tables import symmetry_text
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.lattice.propagation import format_q
 

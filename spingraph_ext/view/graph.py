@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, FancyArrowPatch
 
-from spingraph_ext.adapters.family import Family
+from spingraph_ext.api.family import Family
 from spingraph_ext.errors import LimitError, SpinGraphError
 from spingraph_ext.lattice.propagation import format_q
 from spingraph_ext.view.canvas import NotebookFigure

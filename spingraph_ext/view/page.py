@@ -11,7 +11,7 @@ import numpy as np
 
 from spingraph_ext.adapters.convert import moments_of
 from spingraph_ext.adapters.structure import MagneticStructure
-from spingraph_ext.adapters.tables import moments_text
+from spingraph_ext.api.tables import moments_text
 from spingraph_ext.errors import LimitError, SpinGraphError
 from spingraph_ext.io.atomic import write_text
 from spingraph_ext.io.files import magnetic_text

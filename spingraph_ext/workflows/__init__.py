@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 from spingraph_ext.lazy import loader
 
 if TYPE_CHECKING:
-    from spingraph_ext.adapters.enumerator import MagneticStructureEnumerator
-    from spingraph_ext.workflows.batch import generate_batch
-    from spingraph_ext.workflows.batch_folder import Batch, BatchEntry, read_batch
+    from spingraph_ext.plugins.enumerator import MagneticStructureEnumerator
+    from spingraph_ext.workflows.batch.folder import Batch, BatchEntry, read_batch
+    from spingraph_ext.workflows.batch.runner import generate_batch
     from spingraph_ext.workflows.ground_state import find_ground_state
     from spingraph_ext.workflows.maker import MagneticOrderingsMaker as MagneticOrderingsMaker
     from spingraph_ext.workflows.runs import Ranking, Run
@@ -30,9 +30,9 @@ _NEED_ATOMATE2 = ("MagneticOrderingsMaker", "NoncollinearOrderingsDocument")
 _load = loader(
     __name__,
     {
-        "adapters.enumerator": ("MagneticStructureEnumerator",),
-        "workflows.batch": ("generate_batch",),
-        "workflows.batch_folder": ("Batch", "BatchEntry", "read_batch"),
+        "plugins.enumerator": ("MagneticStructureEnumerator",),
+        "workflows.batch.runner": ("generate_batch",),
+        "workflows.batch.folder": ("Batch", "BatchEntry", "read_batch"),
         "workflows.ground_state": ("find_ground_state",),
         "workflows.maker": ("MagneticOrderingsMaker",),
         "workflows.runs": ("Ranking", "Run"),

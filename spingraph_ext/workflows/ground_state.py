@@ -12,8 +12,8 @@ from ase import Atoms
 from pymatgen.core import IStructure
 
 from spingraph_ext.errors import SpinGraphError
-from spingraph_ext.io.dft import atoms_with, positive, starting_moments
-from spingraph_ext.io.dft_incar import is_on
+from spingraph_ext.io.dft.common import atoms_with, positive, starting_moments
+from spingraph_ext.io.dft.incar import is_on
 from spingraph_ext.workflows.outcome import ANGLE_TOLERANCE, MOMENT_TOLERANCE, judge
 from spingraph_ext.workflows.run_database import Calculation, RunDatabase
 from spingraph_ext.workflows.runs import Ranking, Run

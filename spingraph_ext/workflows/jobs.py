@@ -12,11 +12,11 @@ from pymatgen.core import Structure
 from pymatgen.io.vasp.sets import VaspInputSet
 
 from spingraph_ext.adapters.convert import moments_of
-from spingraph_ext.adapters.enumerator import MagneticStructureEnumerator
-from spingraph_ext.adapters.generation import generate
+from spingraph_ext.api.generation import generate
 from spingraph_ext.errors import SpinGraphError
-from spingraph_ext.io.dft import starting_moments
-from spingraph_ext.io.vasp import adapt_set, poscar_structure
+from spingraph_ext.io.dft.common import starting_moments
+from spingraph_ext.io.dft.vasp import adapt_set, poscar_structure
+from spingraph_ext.plugins.enumerator import MagneticStructureEnumerator
 from spingraph_ext.workflows.summary import summarise
 
 

@@ -9,8 +9,8 @@ from jobflow import Flow
 from pymatgen.core import Element, Species, Structure
 
 from spingraph_ext.errors import SpinGraphError
-from spingraph_ext.io.dft import constraint_kind
-from spingraph_ext.io.dft_incar import I_CONSTRAINED_M
+from spingraph_ext.io.dft.common import constraint_kind
+from spingraph_ext.io.dft.incar import I_CONSTRAINED_M
 from spingraph_ext.workflows.jobs import enumerate_orderings, run_orderings
 
 

@@ -10,8 +10,8 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from spingraph_ext.adapters import record_upkeep
-from spingraph_ext.adapters.identification import identify
-from spingraph_ext.io.dft import atoms_with
+from spingraph_ext.api.identification import identify
+from spingraph_ext.io.dft.common import atoms_with
 
 
 @dataclass(frozen=True, eq=False, repr=False)

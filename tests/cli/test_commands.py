@@ -15,7 +15,7 @@ from pymatgen.io.vasp import Incar
 
 import spingraph_ext
 from spingraph_ext import generate, read_magnetic
-from spingraph_ext.adapters import generation
+from spingraph_ext.api import generation
 from spingraph_ext.cli import main, terminal
 from spingraph_ext.cli.options import with_flags
 from spingraph_ext.workflows import read_batch

@@ -160,7 +160,7 @@ def test_operations_hold_in_the_frame_of_the_structure(name, extension, tmp_path
 
 
 def test_operations_from_json(tmp_path):
-    from spingraph_ext.groups.serialise import group_to_dict
+    from spingraph_ext.parents.serialise import group_to_dict
 
     group = identify(hexagonal()).operations
     (tmp_path / "group.json").write_text(json.dumps(group_to_dict(group)), encoding="utf-16")
@@ -254,7 +254,7 @@ def test_a_fresh_process_finds_the_entry_points_and_ase_stays_light():
     path = support.DATA / "structure_v1.scif"
     script = (
         "import sys, ase.io\n"
-        "assert 'spingraph_ext.io.ase_plugin' in sys.modules and not {'pymatgen', 'gemmi'} & set(sys.modules)\n"
+        "assert 'spingraph_ext.plugins.ase_formats' in sys.modules and not {'pymatgen', 'gemmi'} & set(sys.modules)\n"
         "from pymatgen.core import Structure\n"
         "print(Structure.from_file(sys.argv[1]).to(fmt='json'))"
     )

@@ -11,12 +11,12 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import support
-from spingraph_ext.groups.findspingroup_access import all_indices
-from spingraph_ext.groups.serialise import group_from_dict
 from spingraph_ext.groups.spin_group import SpinGroup
-from spingraph_ext.groups.ssg_database import ssg_operations
 from spingraph_ext.labels import ssg_index as module
 from spingraph_ext.labels.ssg_index import ssg_index
+from spingraph_ext.parents.findspingroup_access import all_indices
+from spingraph_ext.parents.serialise import group_from_dict
+from spingraph_ext.parents.ssg_database import ssg_operations
 
 EYE = np.eye(3, dtype=int)
 TABLE_1 = group_from_dict(json.loads((support.DATA / "group_v1.json").read_text()))
@@ -102,7 +102,7 @@ def test_a_second_call_does_not_reach_findspingroup(monkeypatch):
 def test_the_first_call_changes_no_global_state_and_prints_nothing():
     script = """
 import sys, warnings, numpy as np
-from spingraph_ext.groups.ssg_database import ssg_operations
+from spingraph_ext.parents.ssg_database import ssg_operations
 from spingraph_ext.labels.ssg_index import ssg_index
 group = ssg_operations("194.164.1.1.L")[0]
 assert "findspingroup" not in sys.modules

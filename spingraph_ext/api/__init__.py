@@ -1,0 +1,1 @@
+"""The public calls on crystals: their options, their results and their tables."""

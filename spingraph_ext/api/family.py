@@ -1,0 +1,167 @@
+"""A family of magnetic structures, as users see it."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pymatgen.core import Structure
+
+from spingraph_ext.api.results import ResultBuilder
+from spingraph_ext.api.tables import basis_table, symmetry_text
+from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.graph.fourier import to_amplitudes
+from spingraph_ext.groups.spin_group import SpinGroup
+from spingraph_ext.labels.numbers import bns_number
+from spingraph_ext.labels.symmetry import Symmetry
+from spingraph_ext.lattice.propagation import Vector, Waves, format_q
+from spingraph_ext.search.family import Bases, FamilyArrays, graphs
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+class Family:
+    """The moment patterns that a subgroup K of the parent fixes, where K is the exact symmetry of a generic one.
+
+    `enumerate_families` makes them. Everything but `dimension` is computed on first use.
+    """
+
+    def __init__(self, family: FamilyArrays, results: ResultBuilder, bases: Bases) -> None:
+        self._family, self._results, self._bases, self._supercell = family, results, bases, bases.supercell
+        self._named = family.group.parent_group.named
+
+    def __repr__(self) -> str:
+        vectors = " ".join(map(format_q, self.q))
+        return f"Family({self.order} {self.kind}, {self._symmetry_text}, q {vectors}, dimension {self.dimension})"
+
+    @property
+    def _symmetry_text(self) -> str:
+        return symmetry_text(
+            self.bns if self._family.group.parent_group.magnetic else None, self.g0, self.l0, self.k_index
+        )
+
+    @property
+    def dimension(self) -> int:
+        """The number of free real coefficients."""
+        return self._family.dimension
+
+    @cached_property
+    def cell(self) -> Structure:
+        """The cell of `basis`, without moments."""
+        return self._results.layout(self._family.cell).bare_structure()
+
+    @property
+    def _solved(self) -> np.ndarray:
+        return self._bases.of(self._family)
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        """Orthogonal patterns (dimension, len(cell), 3), Cartesian. The longest moment of each has length 1."""
+        basis = self._results.layout(self._family.cell).spread(self._supercell or self._family.cell, self._solved)
+        basis.flags.writeable = False
+        return basis
+
+    @cached_property
+    def q(self) -> list[Vector]:
+        """The propagation vectors of a generic member, one of each pair ±q, in the cell that was passed."""
+        return self._results.vectors(self._family.cell, self._family.generic)
+
+    @cached_property
+    def fourier_amplitudes(self) -> dict[Vector, np.ndarray]:
+        """For each vector of `q`, the complex amplitudes S(q) of the basis: (dimension, parent atoms, 3).
+
+        The moment of a parent atom in the primitive cell at T is the sum of S(q) exp(-2πi q·T) over q and -q, and
+        S(-q) is the conjugate of S(q). The parent atoms are those of a structure's provenance.
+        """
+        cell = self._supercell or self._family.cell
+        amplitudes = {}
+        for vector in self.q:
+            wave = Waves.from_vectors([vector], cell.parent.input_matrix)
+            amplitudes[vector] = np.zeros((self.dimension, len(cell.parent.kinds), 3), dtype=complex)
+            amplitudes[vector][:, cell.sites] = to_amplitudes(cell, wave, self._solved)[:, :, 0]
+        return amplitudes
+
+    @cached_property
+    def graph(self) -> "nx.MultiDiGraph":
+        """The constraint graph whose solution is `basis`; see docs/method.md for its attributes."""
+        from spingraph_ext.graph.network import to_networkx
+
+        family, layout = self._family, self._results.layout(self._family.cell)
+        nodes: list[tuple[Any, dict[str, Any]]] = []
+        if family.waves is not None and self._supercell is None:
+            names = self._results.wave_names(family.waves)
+            for site in family.cell.sites.tolist():
+                atom = int(np.argmax(layout.site_map == site))
+                nodes += [((atom, name), {"site": atom, "q": name}) for name in names]
+        else:
+            atoms = layout.magnetic[np.argsort(layout.site_numbers(self._supercell or family.cell))]
+            nodes = [(atom, {"site": atom}) for atom in atoms.tolist()]
+        return to_networkx(graphs([family], self._supercell), nodes, family.subgroup.spin_only[0])
+
+    @cached_property
+    def operations(self) -> SpinGroup:
+        """K, in the primitive magnetic cell."""
+        family = self._family
+        if self._named or not self._results.request.may_repeat:
+            return family.subgroup.spin_group()
+        # A family that lacks some of Q can have symmetry outside G_Q.
+        return family.symmetry.magnetic_operations if family.group.parent_group.magnetic else family.symmetry.operations
+
+    @property
+    def order(self) -> str:
+        """Whether a generic member is "collinear", "coplanar" or "noncoplanar"."""
+        return self._family.order.label
+
+    @property
+    def kind(self) -> str:
+        """What a generic member is: "ferromagnet", "ferrimagnet", "antiferromagnet" or "altermagnet"."""
+        return self._family.kind
+
+    @cached_property
+    def bns(self) -> str:
+        """The BNS number of K. Under a spin space group, that of a generic member in the spin frame of `basis`."""
+        return bns_number(self.operations) if self._family.group.parent_group.magnetic else self._family.symmetry.bns
+
+    @cached_property
+    def ssg(self) -> str:
+        """The findspingroup index of K, or "no index". Under a magnetic space group, that of a generic member."""
+        from spingraph_ext.labels.ssg_index import ssg_index
+
+        return self._family.symmetry.ssg if self._family.group.parent_group.magnetic else ssg_index(self.operations)
+
+    @property
+    def g0(self) -> int:
+        """The number of the space group of the spatial parts in the group that `ssg` names."""
+        return self._family.numbers[0]
+
+    @property
+    def l0(self) -> int:
+        """The number of the space group of those that leave spins alone."""
+        return self._family.numbers[1]
+
+    @property
+    def k_index(self) -> int:
+        """How many primitive cells of G0 one of L0 holds."""
+        return self._family.numbers[2]
+
+    def structure(self, coefficients: Any) -> Any:
+        """The member Σ coefficients × basis, in μB: Atoms if the crystal was Atoms, else a MagneticStructure."""
+        try:
+            values = np.array(coefficients, dtype=float).reshape(-1)
+        except (TypeError, ValueError):
+            values = np.zeros(0)
+        if len(values) != self.dimension or not np.isfinite(values).all() or not values.any():
+            raise SpinGraphError(
+                f"coefficients={coefficients!r} cannot be used. Give {self.dimension} finite numbers, not all zero."
+            )
+        family = self._family
+        pattern = np.tensordot(values, self._solved, 1)
+        if self._supercell is not None:
+            pattern = pattern[self._supercell.sites_of(family.cell)]
+        symmetry = Symmetry(family.cell, pattern / np.abs(pattern).max())
+        return self._results.structure(family.cell, pattern, symmetry, self.dimension)
+
+    def table(self) -> str:
+        """The general member site by site, as text."""
+        layout = self._results.layout(self._family.cell)
+        return basis_table(self.cell, self.basis, layout.magnetic)

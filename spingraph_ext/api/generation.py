@@ -1,0 +1,170 @@
+"""The main job: from a crystal to its families and its magnetic structures."""
+
+import logging
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+from spingraph_ext.api.argument_types import (
+    CrystalLike,
+    Kinds,
+    Lengths,
+    Orders,
+    Parent,
+    Progress,
+    Sites,
+    Supercell,
+    Vectors,
+)
+from spingraph_ext.api.family import Family
+from spingraph_ext.api.loading import load_crystal
+from spingraph_ext.api.options import DEFAULT_LIMIT, DEFAULT_SYMPREC, Options, with_documented_options
+from spingraph_ext.api.planning import constraints, plan
+from spingraph_ext.api.results import ResultBuilder
+from spingraph_ext.api.selection import prepare, prepare_one_orbit
+from spingraph_ext.api.tables import FamilyList, StructureList
+from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.groups.compatible import CompatibleGroup
+from spingraph_ext.groups.spin_group import SpinGroup
+from spingraph_ext.search.family import Bases
+from spingraph_ext.search.family_list import all_families
+from spingraph_ext.search.stream import Stream
+
+logger = logging.getLogger(__name__)
+
+
+@with_documented_options
+def generate(
+    crystal: CrystalLike,
+    magnetic: Sites | None = None,
+    *,
+    symmetry: Parent = "ssg",
+    supercell: Supercell | None = None,
+    q: Vectors | None = None,
+    max_cell_size: int | None = None,
+    order: Orders | None = None,
+    moments: Lengths | None = None,
+    equal_moments: bool | None = None,
+    zero_total: bool = False,
+    limit: int | None = DEFAULT_LIMIT,
+    seed: int = 0,
+    symprec: float = DEFAULT_SYMPREC,
+    kind: Kinds | None = None,
+    require_all_q: bool = False,
+    lower_symmetry: bool = False,
+    progress: Progress | None = None,
+) -> StructureList:
+    """The symmetry-distinct magnetic structures of a crystal, the likeliest first.
+
+    Args:
+        {options}
+
+    Returns:
+        A list of MagneticStructures, or of Atoms if Atoms were passed, in the input's Cartesian frame and origin.
+        Moments are Cartesian, in μB: plain floats for collinear "ssg" results, and three floats otherwise.
+
+    Raises:
+        SpinGraphError: For bad input, and as LimitError for a request past a limit.
+    """
+    options = Options.among(locals())
+    results = _plan(crystal, options)
+    stream = Stream(results.request, constraints(results.crystal, options), exhaustive=limit is None)
+    found, structures, limit = iter(stream), StructureList(), options.limit
+    for structure in islice(results.structures(found), limit):
+        structures.append(structure)
+        if progress is not None:
+            progress(len(structures), limit or len(structures) + len(stream.candidates))
+    if limit == DEFAULT_LIMIT and next(found, None) is not None:
+        logger.warning("The list was cut at %d structures. Pass a larger limit, or limit=None for all.", limit)
+    return structures
+
+
+@with_documented_options
+def iter_structures(
+    crystal: CrystalLike,
+    magnetic: Sites | None = None,
+    *,
+    symmetry: Parent = "ssg",
+    supercell: Supercell | None = None,
+    q: Vectors | None = None,
+    max_cell_size: int | None = None,
+    order: Orders | None = None,
+    moments: Lengths | None = None,
+    equal_moments: bool | None = None,
+    zero_total: bool = False,
+    limit: int | None = None,
+    seed: int = 0,
+    symprec: float = DEFAULT_SYMPREC,
+    kind: Kinds | None = None,
+    require_all_q: bool = False,
+    lower_symmetry: bool = False,
+) -> Iterator[Any]:
+    """The structures of `generate`, each made when it is asked for, with no limit by default.
+
+    Bad input is refused at the call, not at the first structure.
+
+    Args:
+        {options}
+    """
+    options = Options.among(locals())
+    results = _plan(crystal, options)
+    stream = Stream(results.request, constraints(results.crystal, options))
+    return islice(results.structures(iter(stream)), options.limit)
+
+
+@with_documented_options
+def enumerate_families(
+    crystal: CrystalLike,
+    magnetic: Sites | None = None,
+    *,
+    symmetry: Parent = "ssg",
+    supercell: Supercell | None = None,
+    q: Vectors | None = None,
+    max_cell_size: int | None = None,
+    order: Orders | None = None,
+    symprec: float = DEFAULT_SYMPREC,
+    kind: Kinds | None = None,
+    require_all_q: bool = False,
+    lower_symmetry: bool = False,
+    progress: Progress | None = None,
+) -> FamilyList:
+    """Every family of magnetic structures, one for each class under the parent, the likeliest first.
+
+    `order` and `kind` are those of a family's generic member.
+
+    Args:
+        {options}
+    """
+    results = _plan(crystal, Options.among(locals()))
+    request, families = results.request, all_families(results.request, progress)
+    bases = Bases(families, None if request.supercell is None else request.common_cell)
+    return FamilyList(Family(family, results, bases) for family in families)
+
+
+def compatible_group(
+    crystal: CrystalLike,
+    *,
+    symmetry: Parent = "ssg",
+    supercell: Supercell | None = None,
+    q: Vectors | None = None,
+    symprec: float = DEFAULT_SYMPREC,
+) -> SpinGroup:
+    """G_sc (give `supercell`), G_Q (give `q`) or G_sc,Q (give both), checked for identity, closure and inverses.
+
+    The group is listed modulo the translations of the supercell, or else of the smallest cell that fits q. Of a named
+    parent that fits the crystal in several ways, the first placement is taken.
+    """
+    if supercell is None and q is None:
+        raise SpinGraphError("A compatible group needs `supercell`, `q` or both. For the parent, pass supercell=1.")
+    options = Options(symmetry=symmetry, supercell=supercell, q=q)
+    request = plan(prepare_one_orbit(load_crystal(crystal), symprec), options).request
+    assert request.common_cell is not None
+    request.check_order(request.common_cell)
+    group = CompatibleGroup(request.groups[0], request.common_cell, request.waves)
+    group.cayley_table()
+    return group.as_spin_group()
+
+
+def _plan(crystal: CrystalLike, options: Options) -> ResultBuilder:
+    selection = (options.magnetic, options.moments, options.symprec, options.lower_symmetry)
+    return plan(prepare(load_crystal(crystal), *selection), options)

@@ -1,0 +1,129 @@
+"""The atoms of a result's cell, copied from the input, and the objects that carry moments on them."""
+
+from copy import deepcopy
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from pymatgen.core import Lattice, Structure
+
+from spingraph_ext.adapters.structure import MagneticStructure
+from spingraph_ext.api.selection import MagneticCrystal
+from spingraph_ext.lattice.cell import MagneticCell
+from spingraph_ext.lattice.integer import cell_index, cell_points, contains, hermite, rounded, volume
+
+# What described the input's own moments, energy or cell, and would be wrong for a result.
+_STALE_SITE_DATA = ("magmom", "final_magmom", "initial_magmoms", "magmoms", "forces")
+_STALE_INFO = ("spingraph", "energy", "free_energy", "stress", "magmom", "spacegroup", "unit_cell")
+
+
+class Layout:
+    """A supercell of the parent. Each of its atoms is an input atom moved by a vector of the input lattice."""
+
+    def __init__(self, crystal: MagneticCrystal, cell: MagneticCell, matrix: np.ndarray | None = None) -> None:
+        """`matrix` (3, 3) is the cell in units of the primitive one; None takes a handy basis of `cell`."""
+        parent, arrays = crystal.parent, crystal.arrays
+        self.crystal, self.cell = crystal, cell
+        self.matrix = _handy_basis(cell) if matrix is None else matrix
+        to_input = np.linalg.inv(parent.input_matrix)
+        if contains(parent.input_matrix, self.matrix):  # whole input cells: keep the input's order of atoms
+            points = cell_points(hermite(rounded(self.matrix @ to_input))) @ parent.input_matrix
+            sites, starts = parent.input_sites, parent.input_shifts
+        else:
+            points, sites = cell.points, np.arange(len(parent.kinds))
+            starts = np.zeros((len(sites), 3), dtype=int)
+        self.site_map = np.repeat(sites, len(points))
+        self.translations = (starts[:, None] + points).reshape(-1, 3)
+
+        form = hermite(parent.input_matrix)
+        atoms = np.empty((len(parent.kinds), volume(form)), dtype=int)
+        atoms[parent.input_sites, cell_index(form, parent.input_shifts)] = np.arange(len(parent.input_sites))
+        self.sources = atoms[self.site_map, cell_index(form, self.translations)]
+        moves = (self.translations - parent.input_shifts[self.sources]) @ to_input
+        relative = self.matrix @ to_input
+        self.lattice = relative @ arrays.lattice
+        self.positions = arrays.positions[self.sources] + moves @ arrays.lattice
+        if np.abs(relative - np.diag(np.abs(np.rint(np.diag(relative))))).max() > 1e-9:
+            outside = np.floor(
+                (parent.positions[self.site_map] + self.translations) @ np.linalg.inv(self.matrix) + 1e-9
+            )
+            self.positions -= (outside * parent.periodic) @ self.lattice
+        self.magnetic = np.flatnonzero(np.isin(self.site_map, cell.sites))
+        self._local = np.searchsorted(cell.sites, self.site_map[self.magnetic])
+        self._numbers: dict[bytes, np.ndarray] = {}
+
+    def spread(self, cell: MagneticCell, patterns: np.ndarray) -> np.ndarray:
+        """Patterns (..., N, 3) of this or a smaller magnetic cell, on every atom (..., atoms, 3)."""
+        moments = np.zeros((*patterns.shape[:-2], len(self.sources), 3))
+        moments[..., self.magnetic, :] = patterns[..., self.site_numbers(cell), :]
+        return moments
+
+    def site_numbers(self, cell: MagneticCell) -> np.ndarray:
+        """For each magnetic atom, its site in this or a smaller magnetic cell."""
+        if (key := cell.form.tobytes()) not in self._numbers:
+            self._numbers[key] = cell.index(self._local, self.translations[self.magnetic])
+        return self._numbers[key]
+
+    def geometry(self) -> dict[str, Any]:
+        """A new copy of the part of the provenance that relates the atoms to the parent."""
+        lattice, species = self.crystal.primitive
+        positions = self.crystal.parent.positions.tolist()
+        return {
+            "parent": {"lattice": lattice.tolist(), "species": list(species), "positions": positions},
+            "supercell": self.matrix.tolist(),
+            "site_map": self.site_map.tolist(),
+        }
+
+    def build(self, moments: np.ndarray, provenance: dict[str, Any]) -> Any:
+        """Atoms if the input was Atoms, else a MagneticStructure, with moments (atoms,) or (atoms, 3)."""
+        moments = moments.round(12) + 0.0
+        if not isinstance(self.crystal.original, Atoms):
+            return self._structure(MagneticStructure, {"magmom": moments.tolist()}, {"spingraph": provenance})
+        atoms = self._atoms.copy()
+        atoms.info = {**(atoms.info and deepcopy(atoms.info)), "spingraph": provenance}
+        atoms.arrays["initial_magmoms"] = moments
+        return atoms
+
+    def bare_structure(self) -> Structure:
+        """The cell without moments."""
+        return self._structure(Structure, {}, {})
+
+    @cached_property
+    def _atoms(self) -> Atoms:
+        atoms = self.crystal.original[self.sources]
+        atoms.set_cell(self.lattice)
+        atoms.positions = self.positions
+        atoms.info = {key: value for key, value in atoms.info.items() if key not in _STALE_INFO}
+        for key in _STALE_SITE_DATA:
+            atoms.arrays.pop(key, None)
+        return atoms
+
+    @cached_property
+    def _template(self) -> tuple[Lattice, list[Any], np.ndarray, float | None, dict, list[Any], dict]:
+        source = self.crystal.as_structure
+        matrix = self.matrix @ np.linalg.solve(self.crystal.parent.input_matrix, source.lattice.matrix)
+        lattice, sites = Lattice(matrix, pbc=source.lattice.pbc), [source[atom] for atom in self.sources]
+        charge = None if source._charge is None else source._charge * len(sites) / len(source)
+        data = {k: [v[a] for a in self.sources] for k, v in source.site_properties.items() if k not in _STALE_SITE_DATA}
+        properties = {key: value for key, value in source.properties.items() if key not in _STALE_INFO}
+        positions = np.round(lattice.get_fractional_coords(self.positions), 14) + 0.0
+        return lattice, [s.species for s in sites], positions, charge, data, [s._label for s in sites], properties
+
+    def _structure(self, cls: type[Structure], site_data: dict[str, Any], record: dict[str, Any]) -> Any:
+        lattice, species, positions, charge, data, labels, properties = self._template
+        data = {key: [deepcopy(value) for value in values] for key, values in data.items()} | site_data
+        properties = deepcopy(properties) | record
+        return cls(
+            lattice, species, positions.copy(), charge, site_properties=data, labels=labels, properties=properties
+        )
+
+
+def _handy_basis(cell: MagneticCell) -> np.ndarray:
+    """Multiples of the input's vectors where they span the lattice, else its shortest vectors."""
+    given = cell.parent.input_matrix
+    if cell.cells % volume(given) == 0 and contains(given, cell.form):
+        form = hermite(rounded(cell.form @ np.linalg.inv(given)))
+        if np.count_nonzero(form) == 3:
+            return form @ given
+    return cell.basis

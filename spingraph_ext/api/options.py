@@ -1,0 +1,126 @@
+"""The one description of the options: each has its type, default, check and documentation here.
+
+The public calls spell out their signatures, so that editors can help, and hand their arguments to `Options`. Their
+docstrings, the transformation and the command take the rest from here. The command imports this module for its
+`--help`, so it loads neither ASE nor pymatgen.
+"""
+
+from __future__ import annotations
+
+import inspect
+import textwrap
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from spingraph_ext.checks import choices, flag, whole_number
+from spingraph_ext.vocabulary import KINDS, ORDERS
+
+if TYPE_CHECKING:
+    from spingraph_ext.api.argument_types import Kinds, Lengths, Orders, Parent, Progress, Sites, Supercell, Vectors
+
+DEFAULT_LIMIT = 64
+DEFAULT_SYMPREC = 0.01  # Å
+DEFAULT_CELL_SIZE = 2
+
+Check = Callable[[str, Any], Any]
+Documented = TypeVar("Documented", bound=Callable[..., Any])
+
+
+def _option(default: Any, text: str, check: Check | None = None) -> Any:
+    """An option without a `check` needs the crystal, and is checked by the step that uses it."""
+    return field(default=default, metadata={"text": text, "check": check})
+
+
+def _or_none(check: Check) -> Check:
+    return lambda name, value: None if value is None else check(name, value)
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of one call. Making it checks all that can be checked without the crystal."""
+
+    magnetic: Sites | None = _option(
+        None,
+        'An element, a site label, a Wyckoff position ("Fe:6c"), a site index, or a list of these. None takes the '
+        "sites that carry moments, else the magnetic elements.",
+    )
+    symmetry: Parent = _option(
+        "ssg",
+        'The parent group. "ssg": every spin space group (no spin-orbit coupling). "msg": every magnetic space group. '
+        "Or one parent: an SSG index, a BNS number, a file of operations, a SpinGroup or a magnetic structure.",
+    )
+    supercell: Supercell | None = _option(
+        None, "One integer, three or a 3×3 matrix, in units of the cell that was passed. Results are in this cell."
+    )
+    q: Vectors | None = _option(
+        None, "One propagation vector or several, in the reciprocal basis of the cell that was passed. -q is added."
+    )
+    max_cell_size: int | None = _option(
+        None,
+        f"The most primitive cells in a magnetic cell. It is {DEFAULT_CELL_SIZE} when there is no `supercell` or `q`.",
+        _or_none(partial(whole_number, least=1)),
+    )
+    order: Orders | None = _option(
+        None, '"collinear", "coplanar", "noncoplanar", or several.', _or_none(partial(choices, allowed=ORDERS))
+    )
+    kind: Kinds | None = _option(
+        None,
+        '"ferromagnet", "ferrimagnet", "antiferromagnet", "altermagnet", or several.',
+        _or_none(partial(choices, allowed=KINDS)),
+    )
+    moments: Lengths | None = _option(
+        None, "Lengths in μB, such as {\"Mn\": 5.0}; else the input's own, else pymatgen's defaults."
+    )
+    equal_moments: bool | None = _option(
+        None,
+        "True keeps only structures in which every site has that length. False leaves lengths free. None gives equal "
+        "lengths where a family allows them, and ranks the other families lower.",
+        _or_none(flag),
+    )
+    zero_total: bool = _option(False, "Keep only structures with no net moment.", flag)
+    require_all_q: bool = _option(False, "Keep only results in which every given q is present.", flag)
+    lower_symmetry: bool = _option(
+        False, "Let `magnetic` or `moments` split an orbit, by lowering the crystal's symmetry."
+    )
+    limit: int | None = _option(
+        DEFAULT_LIMIT,
+        "The most structures to return, or None for all. A smaller limit gives a prefix of the same list.",
+        _or_none(partial(whole_number, least=0)),
+    )
+    seed: int = _option(
+        0, "Chooses the members of families that have a continuum of them.", partial(whole_number, least=0)
+    )
+    symprec: float = _option(DEFAULT_SYMPREC, "How far apart, in Å, two positions may be and count as one.")
+    progress: Progress | None = _option(
+        None,
+        "Called as progress(done, total) after each structure, or for families after each magnetic cell. With no "
+        "limit, `total` is an estimate.",
+    )
+
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            if (check := option.metadata["check"]) is not None:
+                object.__setattr__(self, option.name, check(option.name, getattr(self, option.name)))
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Options:
+        """The options among a call's arguments, as `locals()` gives them. The others keep their defaults."""
+        return cls(**{name: value for name, value in arguments.items() if name in DEFAULTS})
+
+
+DEFAULTS = {option.name: option.default for option in fields(Options)}
+_TEXTS = {
+    "crystal": "A pymatgen Structure, ASE Atoms or the path of a file. It is never modified.",
+    **{option.name: option.metadata["text"] for option in fields(Options)},
+}
+
+
+def with_documented_options(function: Documented) -> Documented:
+    """Replace the line `{options}` of a docstring by the description of each option in the signature."""
+    names = [name for name in inspect.signature(function).parameters if name in _TEXTS]
+    indents: dict[str, Any] = {"initial_indent": " " * 4, "subsequent_indent": " " * 8}
+    lines = [textwrap.fill(f"{name}: {_TEXTS[name]}", 110, **indents) for name in names]
+    function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("    {options}", "\n".join(lines))
+    return function

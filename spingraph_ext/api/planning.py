@@ -1,0 +1,129 @@
+"""From checked options and a crystal to a request for the engine."""
+
+import logging
+import os
+import re
+from dataclasses import replace
+
+import numpy as np
+from ase import Atoms
+from pymatgen.core import IStructure
+
+from spingraph_ext.api.argument_types import Parent
+from spingraph_ext.api.identification import identify
+from spingraph_ext.api.options import DEFAULT_CELL_SIZE, Options
+from spingraph_ext.api.results import ResultBuilder
+from spingraph_ext.api.selection import MagneticCrystal
+from spingraph_ext.errors import LimitError, SpinGraphError
+from spingraph_ext.groups.parent_group import ParentGroup
+from spingraph_ext.groups.spin_group import SpinGroup
+from spingraph_ext.lattice.integer import volume
+from spingraph_ext.lattice.neighbours import has_vacuum
+from spingraph_ext.lattice.parent import ParentCell
+from spingraph_ext.lattice.propagation import Vector, Waves, format_q, parse_q
+from spingraph_ext.lattice.superlattices import distinct_forms, parse_supercell
+from spingraph_ext.search.constraints import Constraints
+from spingraph_ext.search.request import MAX_NAMED_CELL_SIZE, Request
+from spingraph_ext.vocabulary import ALL_ORDERS, KINDS, SpinOrder
+
+logger = logging.getLogger(__name__)
+
+
+def plan(crystal: MagneticCrystal, options: Options) -> ResultBuilder:
+    """The builder of the results, which holds a request that is within the limits."""
+    parent, max_size = crystal.parent, options.max_cell_size
+    vectors = None if options.q is None else parse_q(options.q)
+    supercell = None
+    if options.supercell is not None:
+        supercell = parse_supercell(options.supercell, parent.periodic) @ parent.input_matrix
+    waves = None if vectors is None else _waves(vectors, parent, supercell)
+    if supercell is None and waves is None:
+        max_size = max_size or DEFAULT_CELL_SIZE
+        if max_size > 1 and has_vacuum(parent):
+            logger.warning(
+                "The crystal looks like a slab, and is stacked across its vacuum too. Give a supercell or q."
+            )
+    if options.require_all_q and waves is None:
+        raise SpinGraphError("require_all_q=True has no vectors to require. Give q as well.")
+
+    kinds = tuple(options.kind or KINDS)
+    orders = tuple(order for order in ALL_ORDERS if options.order is None or order.label in options.order)
+    if kinds == ("altermagnet",):  # they are collinear by definition
+        orders = tuple(order for order in orders if order is SpinOrder.COLLINEAR)
+    groups = (ParentGroup.isotropic(parent),)
+    request = Request(parent, crystal.sites, groups, supercell, waves, max_size, orders, kinds, options.require_all_q)
+    request = replace(request, groups=_parent_groups(options.symmetry, request))
+    request.check_limits()
+    if waves is not None and max_size and next(request.forms_by_size(), None) is None:
+        raise SpinGraphError(
+            f"q={options.q!r} needs more than max_cell_size={max_size} cells. Raise it, or leave it out."
+        )
+    return ResultBuilder(crystal, request, symmetry_name(options.symmetry), vectors)
+
+
+def constraints(crystal: MagneticCrystal, options: Options) -> Constraints:
+    return Constraints(crystal.lengths, options.equal_moments, options.zero_total, options.seed)
+
+
+def symmetry_name(symmetry: Parent) -> str:
+    """What the provenance calls the parent."""
+    if isinstance(symmetry, str) and _is_name(symmetry):
+        return symmetry.strip().lower() if symmetry.strip().isalpha() else symmetry.strip()
+    return "custom"
+
+
+def _is_name(text: str) -> bool:
+    return bool(re.fullmatch(r"(?i)ssg|msg|\d+(\.\d+)+(\.[A-Z]\d?)?", text.strip()))
+
+
+def _waves(vectors: list[Vector], parent: ParentCell, supercell: np.ndarray | None) -> Waves:
+    for vector in vectors:
+        if any(x.denominator > 1 and not repeats for x, repeats in zip(vector, parent.periodic, strict=True)):
+            raise SpinGraphError(
+                f"q={format_q(vector)} varies along a direction in which the crystal is not periodic. "
+                "Make that component 0, or set pbc=True."
+            )
+        if supercell is not None and not Waves.from_vectors([vector], parent.input_matrix).fit(supercell).all():
+            sizes = [int(np.lcm.reduce([v[axis].denominator for v in vectors])) for axis in range(3)]
+            raise SpinGraphError(
+                f"q={format_q(vector)} does not fit the supercell of {volume(supercell)} primitive cells. "
+                f"Use supercell={sizes}, or leave the supercell out."
+            )
+    return Waves.from_vectors(vectors, parent.input_matrix)
+
+
+def _parent_groups(symmetry: Parent, unnamed: Request) -> tuple[ParentGroup, ...]:
+    parent, name = unnamed.parent, symmetry_name(symmetry)
+    if name in ("ssg", "msg"):
+        return unnamed.groups if name == "ssg" else (ParentGroup.grey(parent),)
+    from spingraph_ext.parents.named import named_parents
+
+    unnamed.check_limits()
+    group = name if name != "custom" else user_group(symmetry)
+    lattices = [] if unnamed.enclosing_form is None else [unnamed.enclosing_form]
+    if not lattices and name.count(".") == 1:
+        if (unnamed.max_size or 0) > MAX_NAMED_CELL_SIZE:
+            raise LimitError(
+                f"max_cell_size={unnamed.max_size} is past the limit of {MAX_NAMED_CELL_SIZE} for a BNS number. "
+                "Name a supercell, or give q."
+            )
+        lattices = [form for forms in unnamed.forms_by_size() for form in distinct_forms(forms, parent.rotations)]
+    placed = [ParentGroup.from_group(parent, one) for one in named_parents(group, parent, lattices=lattices)]
+    # Placements that the crystal relates are not the same to a supercell or a q that breaks its symmetry.
+    return tuple(variant for one in placed for variant in one.variants(unnamed.kept_operations))
+
+
+def user_group(symmetry: Parent) -> SpinGroup:
+    if isinstance(symmetry, os.PathLike) or (isinstance(symmetry, str) and os.path.exists(symmetry)):
+        from spingraph_ext.io.files import read_operations
+
+        return read_operations(symmetry)
+    if isinstance(symmetry, IStructure | Atoms):
+        symmetry = identify(symmetry)
+    if not isinstance(group := getattr(symmetry, "operations", symmetry), SpinGroup):
+        raise SpinGraphError(
+            f"symmetry={symmetry!r} is not a known name or an existing file. Give 'ssg', 'msg', a BNS number as a "
+            "string ('166.101'), an SSG index ('162.157.8.1'), a file of operations, a SpinGroup or a magnetic "
+            "structure."
+        )
+    return group

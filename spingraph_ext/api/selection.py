@@ -1,0 +1,165 @@
+"""From a user's crystal to arrays: the parent cell, the magnetic sites and their moment lengths."""
+
+import logging
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from ase.data import atomic_numbers
+from pymatgen.core import Structure
+
+from spingraph_ext.adapters.convert import as_magnetic
+from spingraph_ext.adapters.crystal_arrays import Crystal, crystal_arrays
+from spingraph_ext.api.argument_types import Lengths, Sites
+from spingraph_ext.api.defaults import default_length, default_selection
+from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.lattice.crystal import CrystalArrays, element_of
+from spingraph_ext.lattice.parent import ParentCell, find_parent
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class MagneticCrystal:
+    """A crystal with its parent cell, its magnetic sites and their lengths."""
+
+    original: Crystal  # a copy of the input: results are built lazily, and the caller may edit theirs meanwhile
+    arrays: CrystalArrays
+    parent: ParentCell
+    sites: np.ndarray  # (n,) the parent's magnetic atoms
+    lengths: np.ndarray  # (n,) their moment lengths, μB
+
+    @cached_property
+    def primitive(self) -> tuple[np.ndarray, list[str]]:
+        """The parent's lattice (3, 3) as the input has it, not made symmetric, and its species."""
+        parent, first = self.parent, np.unique(self.parent.input_sites, return_index=True)[1]
+        lattice = np.linalg.solve(parent.input_matrix, self.arrays.lattice)
+        if not all(parent.periodic) and abs(np.linalg.det(lattice)) < 1e-6:
+            lattice = parent.lattice  # ASE lets a non-periodic vector be zero
+        return lattice, [self.arrays.species[atom][0] for atom in first]
+
+    @cached_property
+    def as_structure(self) -> Structure:
+        """The input as a Structure whose species carry no spin."""
+        return as_magnetic(self.original)
+
+
+def prepare(
+    crystal: Crystal,
+    magnetic: Sites | None,
+    moments: Lengths | None = None,
+    symprec: float = 0.01,
+    lower_symmetry: bool = False,
+) -> MagneticCrystal:
+    """Find the parent and the magnetic sites. The arguments are those of `generate`."""
+    arrays = crystal_arrays(crystal)
+    parent = arrays.find_parent(symprec)
+    orbits = parent.orbits[parent.input_sites]
+    own = np.zeros(len(orbits))
+    if arrays.moments is not None:
+        own = (np.bincount(orbits, np.linalg.norm(arrays.moments, axis=1))[orbits]) / np.bincount(orbits)[orbits]
+
+    given = _given_lengths(moments, arrays, parent)
+    if magnetic is not None:
+        chosen = _select(magnetic, arrays, parent, "magnetic")
+    else:
+        named = (given > 0) if isinstance(moments, Mapping) else np.zeros(len(own), dtype=bool)
+        chosen = default_selection(arrays, own, excluded=given == 0, included=named)
+        logger.info("Magnetic sites: %s", ", ".join(_site_names(arrays, parent, chosen)) or "none")
+    chosen &= given != 0
+    if not chosen.any():
+        raise SpinGraphError(
+            f"No site is magnetic with magnetic={magnetic!r} and moments={moments!r}. Name some in `magnetic`, with "
+            f"a moment above zero; the crystal has {', '.join(_site_names(arrays, parent))}."
+        )
+    lengths = np.where(np.isnan(given), np.where(own > 0.01, own, np.nan), given)
+    for atom in np.flatnonzero(chosen & np.isnan(lengths)):
+        lengths[atom] = default_length(arrays.species[atom])
+    lengths[~chosen] = 0
+
+    leaders = np.unique(orbits, return_index=True)[1][np.unique(orbits, return_inverse=True)[1]]
+    if (split := np.flatnonzero(lengths != lengths[leaders])).size:
+        if not lower_symmetry:
+            atom = split[0]
+            raise SpinGraphError(
+                f"The selection splits an orbit: atoms {leaders[atom]} and {atom} are equivalent in {parent.symbol} "
+                f"({_site_names(arrays, parent, orbits == orbits[atom])[0]}), but would get moments of "
+                f"{lengths[leaders[atom]]:g} and {lengths[atom]:g} μB. Treat the whole orbit alike, or pass "
+                "lower_symmetry=True to lower the symmetry."
+            )
+        kinds = np.unique(np.column_stack([arrays.kinds, lengths]), axis=0, return_inverse=True)[1]
+        parent = find_parent(arrays.lattice, arrays.positions, kinds, symprec, arrays.periodic)
+    sites, first = np.unique(parent.input_sites[chosen], return_index=True)
+    return MagneticCrystal(crystal.copy(), arrays, parent, sites, lengths[chosen][first])
+
+
+def prepare_one_orbit(crystal: Crystal, symprec: float) -> MagneticCrystal:
+    """For work that needs the parent only: its smallest orbit stands in for the magnetic sites."""
+    arrays = crystal_arrays(crystal)
+    parent = arrays.find_parent(symprec)
+    orbits, sizes = np.unique(parent.orbits, return_counts=True)
+    return MagneticCrystal(
+        crystal, arrays, parent, np.flatnonzero(parent.orbits == orbits[sizes.argmin()]), np.ones(sizes.min())
+    )
+
+
+def _given_lengths(moments: Any, arrays: CrystalArrays, parent: ParentCell) -> np.ndarray:
+    """The length that `moments` gives each atom, or NaN. Of two keys for one atom, the narrower one counts."""
+    lengths = np.full(len(arrays.kinds), np.nan)
+    if moments is None:
+        return lengths
+    entries = moments.items() if isinstance(moments, Mapping) else [(None, moments)]
+    selected = []
+    for key, value in entries:
+        if not isinstance(value, Real) or not (value == 0 or 1e-3 <= float(value) < 100):
+            raise SpinGraphError(
+                f"moments={moments!r} holds {value!r}. Give lengths from 0.001 to 100 μB, or 0: {{'Mn': 5.0}}."
+            )
+        if key is None:
+            return np.full(len(lengths), float(value))
+        selected.append((_select(key, arrays, parent, "moments", absent_ok=True), float(value)))
+    for atoms, value in sorted(selected, key=lambda entry: -entry[0].sum()):
+        lengths[atoms] = value
+    return lengths
+
+
+def _select(
+    selector: Any, arrays: CrystalArrays, parent: ParentCell, option: str, absent_ok: bool = False
+) -> np.ndarray:
+    """The input atoms that a selector, or a list of them, names. One table of moments may serve many crystals."""
+    count = len(arrays.kinds)
+    chosen = np.zeros(count, dtype=bool)
+    if isinstance(selector, bool | np.bool_):
+        raise SpinGraphError(f"{option} holds {selector!r}. Give elements, labels, Wyckoff positions or site indices.")
+    if isinstance(selector, Integral):
+        if not -count <= int(selector) < count:
+            raise SpinGraphError(f"{option} names site {selector}, but the crystal has sites 0 to {count - 1}.")
+        chosen[int(selector)] = True
+    elif isinstance(selector, Iterable) and not isinstance(selector, str):
+        for item in selector:
+            chosen |= _select(item, arrays, parent, option, absent_ok)
+    else:
+        text = str(selector).strip()
+        name, _, position = text.rpartition(":") if re.search(r"(^|:)\d+[a-zA-Z]$", text) else (text, "", "")
+        for atom, (species, label) in enumerate(zip(arrays.species, arrays.labels, strict=True)):
+            names = {label, *species, *map(element_of, species)}
+            at_position = position in ("", parent.wyckoffs[parent.input_sites[atom]])
+            chosen[atom] = text in names or (at_position and bool(name in names or (position and not name)))
+        if not chosen.any() and not (
+            absent_ok and re.fullmatch(r"[A-Za-z]+(\d*[+-])?", text) and element_of(text) in atomic_numbers
+        ):
+            labels = ", ".join([label for label in dict.fromkeys(arrays.labels) if label][:12])
+            raise SpinGraphError(
+                f"{option} names {text!r}, which matches no site. The crystal has "
+                f"{', '.join(_site_names(arrays, parent))}{'; its labels include ' if labels else ''}{labels}."
+            )
+    return chosen
+
+
+def _site_names(arrays: CrystalArrays, parent: ParentCell, chosen: np.ndarray | None = None) -> list[str]:
+    atoms = range(len(arrays.kinds)) if chosen is None else np.flatnonzero(chosen).tolist()
+    return list(dict.fromkeys(f"{arrays.species[a][0]}:{parent.wyckoffs[parent.input_sites[a]]}" for a in atoms))

@@ -1,0 +1,1 @@
+"""CIF, magnetic CIF and spinCIF."""

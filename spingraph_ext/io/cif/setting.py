@@ -1,0 +1,142 @@
+"""The symmetry of a magnetic structure, expressed in the cell in which it will be written."""
+
+import warnings
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import spglib
+from pymatgen.core import Structure
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from spingraph_ext.adapters.magnetic_cells import site_kinds
+from spingraph_ext.adapters.structure import MagneticStructure
+from spingraph_ext.groups.spin_group import SpinGroup
+from spingraph_ext.io.cif.operations import MAX_OPERATIONS
+from spingraph_ext.lattice.integer import cell_points, hermite, is_integer, reducing_matrix, rounded
+from spingraph_ext.parents.polish import polished, wrapped
+
+POSITION_TOLERANCE = 2e-3  # Å; the most that writing with symmetry may move an atom
+MOMENT_TOLERANCE = 1e-3  # μB; the same for a moment
+_IDENTITY = np.eye(3, dtype=int)
+
+
+class Setting(NamedTuple):
+    """A group in the file's cell, as the product of two lists, and the atoms that generate the rest."""
+
+    operations: SpinGroup  # one for each rotation
+    centring: SpinGroup  # the translations, each with its spin part
+    atoms: list[tuple[int, np.ndarray, np.ndarray]]  # site index, exact fractional position, exact Cartesian moment
+    complete: bool  # False when only a subgroup is listed
+
+
+class ParentSetting(NamedTuple):
+    number: int
+    symbol: str
+    cell: np.ndarray  # (3, 3): the file's cell vectors, as rows, in the parent's standard cell
+    origin: np.ndarray  # (3,): the file's origin in that cell
+
+
+def setting_of(structure: MagneticStructure, group: SpinGroup) -> Setting | None:
+    """The operations that preserve the structure's cell; None if any holds only roughly, or there are too many."""
+    group, lattice = polished(group), structure.lattice.matrix
+    cell = rounded(lattice @ np.linalg.inv(group.lattice))
+    inverse = np.linalg.inv(cell)
+    rotations = inverse.T @ group.rotations @ cell.T
+    steps = cell_points(hermite(cell)) @ inverse
+    fitting = np.flatnonzero(is_integer(rotations).all((1, 2)))
+    rotations, translations, spins = (
+        rounded(rotations[fitting]),
+        group.translations[fitting] @ inverse,
+        group.spins[fitting],
+    )
+    positions, moments, kinds = structure.frac_coords, structure.moments, site_kinds(structure, 0 * structure.moments)
+    nearest = _SiteFinder(lattice, positions)
+
+    # The operations of the primitive cell and its three translations generate the whole group.
+    moves = [*zip(rotations, translations, spins, strict=True), *((_IDENTITY, step, _IDENTITY) for step in inverse)]
+    images = []
+    for rotation, translation, spin in moves:
+        image = nearest(positions @ rotation.T + translation)
+        if image is None or (kinds[image] != kinds).any():
+            return None
+        if np.abs(moments[image] - moments @ spin.T).max() > MOMENT_TOLERANCE:
+            return None
+        images.append(image)
+    copied = _first_connected(images[-3:])
+    drift = (positions - positions[copied]) @ cell  # single steps would let a slow modulation pass
+    if np.abs((drift - np.rint(drift)) @ group.lattice).max() > POSITION_TOLERANCE:
+        return None
+    if np.abs(moments - moments[copied]).max() > MOMENT_TOLERANCE or len(fitting) * len(steps) > MAX_OPERATIONS:
+        return None
+
+    atoms = []
+    for site in np.unique(_first_connected(images)).tolist():
+        offsets = (rotations @ positions[site] + translations - positions[site]) @ cell
+        offsets = (offsets - np.rint(offsets)) @ inverse
+        fixing = np.linalg.norm(offsets @ lattice, axis=1) < 10 * POSITION_TOLERANCE
+        atoms.append(
+            (site, wrapped(positions[site] + offsets[fixing].mean(0)), (spins[fixing] @ moments[site]).mean(0))
+        )
+
+    first = np.sort(np.unique(rotations, axis=0, return_index=True)[1])
+    still = np.flatnonzero((rotations == _IDENTITY).all((1, 2)))
+    centring = SpinGroup(
+        lattice,
+        np.tile(_IDENTITY, (len(still) * len(steps), 1, 1)),
+        wrapped((translations[still, None] + steps).reshape(-1, 3)),
+        np.repeat(spins[still], len(steps), axis=0),
+    )
+    operations = replace(group, lattice=lattice, rotations=rotations[first], spins=spins[first])
+    return Setting(
+        replace(operations, translations=wrapped(translations[first])), centring, atoms, len(fitting) == len(group)
+    )
+
+
+def no_symmetry(structure: MagneticStructure) -> Setting:
+    """The identity alone, with every atom listed."""
+    identity = SpinGroup(structure.lattice.matrix, _IDENTITY[None], np.zeros((1, 3)), np.eye(3)[None])
+    atoms = list(zip(range(len(structure)), wrapped(structure.frac_coords), structure.moments, strict=True))
+    return Setting(identity, identity, atoms, complete=False)
+
+
+def parent_setting(structure: Structure, symprec: float = 0.01) -> ParentSetting | None:
+    """The space group of the crystal without its moments, in its standard setting (origin choice 2)."""
+    cell: Any = (structure.lattice.matrix, structure.frac_coords, site_kinds(structure, np.zeros((len(structure), 3))))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        try:
+            found = spglib.get_symmetry_dataset(cell, symprec=symprec)
+            if found is not None and found.choice == "1":
+                found = spglib.get_symmetry_dataset(cell, symprec=symprec, hall_number=found.hall_number + 1)
+        except spglib.SpglibError:
+            return None
+    if found is None:
+        return None
+    return ParentSetting(found.number, found.international, found.transformation_matrix.T, found.origin_shift)
+
+
+def _first_connected(permutations: list[np.ndarray]) -> np.ndarray:
+    """For each site (n,), the first site that the permutations, each (n,), can take it to."""
+    targets = np.concatenate(permutations)
+    links = coo_array((np.ones(len(targets)), (np.arange(len(targets)) % len(permutations[0]), targets)))
+    orbits = connected_components(links, directed=False)[1]
+    return np.unique(orbits, return_index=True)[1][orbits]
+
+
+class _SiteFinder:
+    """Finds the site at each fractional point, across the cell's faces."""
+
+    def __init__(self, lattice: np.ndarray, positions: np.ndarray) -> None:
+        change = reducing_matrix(lattice)
+        self._to_reduced, self._lengths = np.linalg.inv(change), np.linalg.norm(change @ lattice, axis=1)
+        self._tree = KDTree(self._boxed(positions), boxsize=self._lengths)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray | None:
+        distances, sites = self._tree.query(self._boxed(points), distance_upper_bound=POSITION_TOLERANCE)
+        return sites if np.isfinite(distances).all() else None
+
+    def _boxed(self, points: np.ndarray) -> np.ndarray:
+        return wrapped(points @ self._to_reduced) * self._lengths

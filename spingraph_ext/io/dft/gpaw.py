@@ -1,0 +1,79 @@
+"""GPAW calculators that start from a magnetic structure."""
+
+from copy import copy
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from pymatgen.core import IStructure
+
+from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.io.dft.common import atoms_with, constraint_kind, positive, starting_moments
+
+PENALTY = 5.0  # eV / μB²
+
+
+def gpaw_atoms(
+    structure: IStructure | Atoms,
+    *,
+    spin_orbit: bool = False,
+    noncollinear: bool | None = None,
+    constrain: bool | str = False,
+    penalty: float | None = None,
+    **parameters: Any,
+) -> Atoms:
+    """New Atoms with a new `GPAW(**parameters)` attached, set up for the structure's moments.
+
+    The mode is plane waves unless given. In a noncollinear run the vectors go to the calculator and the Atoms carry
+    none, as GPAW requires; it then supports only LDA, and symmetry is off.
+
+    Args:
+        spin_orbit: self-consistent spin-orbit coupling. Moments given as plain numbers then lie along Cartesian z.
+        noncollinear: None follows the moments (vectors or numbers); True and False convert them.
+        constrain: "axis" or True holds each moment that is not zero to its axis. It cannot stop a flip.
+        penalty: the strength of the constraint in eV/μB², 5 by default.
+    """
+    try:
+        from gpaw import GPAW
+        from gpaw.dft import XC, Mode
+    except ImportError as error:
+        raise ImportError("gpaw_atoms needs the gpaw extra: pip install 'gpaw>=26.11'") from error
+
+    constrained = constraint_kind(constrain, ("axis",), "GPAW") is not None
+    if penalty is not None and not constrained:
+        raise SpinGraphError("penalty belongs to a constrained run. Add constrain=True.")
+    for name, harmless in (("magmoms", None), ("hund", False), ("spinpol", True)):
+        if (value := parameters.get(name)) is not None and value is not harmless:
+            raise SpinGraphError(f"{name}={value!r} would replace the structure's moments. Leave it out.")
+    mode = parameters.setdefault("mode", "pw")
+    spin_orbit = spin_orbit or bool(parameters.pop("soc", False)) or _has_spin_orbit(mode)
+    moments = starting_moments(structure, noncollinear, spin_orbit or constrained)
+    if moments.ndim == 1:
+        atoms = atoms_with(structure, moments)
+        atoms.calc = GPAW(**parameters)
+        return atoms
+
+    if XC.from_param(parameters.get("xc") or "LDA").functional(collinear=True).type != "LDA":
+        raise SpinGraphError(
+            f"GPAW's noncollinear runs support only LDA, not xc={parameters['xc']!r}. "
+            "Use xc='LDA', or noncollinear=False for collinear moments."
+        )
+    if parameters.setdefault("symmetry", "off") != "off":
+        raise SpinGraphError(f"symmetry={parameters['symmetry']!r} would distort noncollinear moments. Leave it out.")
+    if spin_orbit:
+        parameters["mode"] = copy(Mode.from_param(mode))
+        if parameters["mode"].name != "pw":
+            raise SpinGraphError(f"GPAW has spin-orbit coupling only with plane waves, not mode={mode!r}. Use 'pw'.")
+        parameters["mode"].soc = True
+    if constrained:
+        axes = {int(site): moments[site].tolist() for site in np.flatnonzero(moments.any(axis=1))}
+        strength = PENALTY if penalty is None else positive(penalty, "penalty")
+        extension = {"name": "spin_direction_constraint", "constraint": axes, "penalty": strength}
+        parameters["extensions"] = [*(parameters.get("extensions") or ()), extension]
+    atoms = atoms_with(structure, None)
+    atoms.calc = GPAW(magmoms=moments.tolist(), **parameters)
+    return atoms
+
+
+def _has_spin_orbit(mode: Any) -> bool:
+    return bool(mode.get("soc") if isinstance(mode, dict) else getattr(mode, "soc", False))

@@ -1,0 +1,105 @@
+"""The INCAR tags that carry a magnetic structure, for pymatgen's sets, atomate2's makers and ASE alike."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from ase.data import atomic_numbers, covalent_radii
+from pymatgen.core import IStructure
+from pymatgen.io.vasp import Incar
+
+from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.io.dft.common import constraint_kind, positive, starting_moments
+
+I_CONSTRAINED_M = {"axis": 1, "direction": 4, "moment": 2}
+PENALTY = 10.0  # LAMBDA
+
+
+def magnetic_tags(
+    structure: IStructure,
+    species: Sequence[str],
+    given: Mapping[str, Any],
+    *,
+    spin_orbit: bool = False,
+    noncollinear: bool | None = None,
+    constrain: bool | str = False,
+    penalty: float | None = None,
+    radii: Mapping[str, float] | None = None,
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """The starting moments, (n,) or (n, 3) in μB, and the other magnetic tags, all in the structure's site order.
+
+    `species` has the element of each POTCAR entry. `given` has the user's own tags, in upper case: those that ask for
+    a kind of run are honoured, and those that would change the moments are refused. A tag set to None must not be
+    written.
+    """
+    _refuse_conflicts(given)
+    kind = constraint_kind(constrain, tuple(I_CONSTRAINED_M), "VASP")
+    if kind is None and given.get("I_CONSTRAINED_M"):
+        kinds = {number: name for name, number in I_CONSTRAINED_M.items()}
+        if (kind := kinds.get(given["I_CONSTRAINED_M"])) is None:
+            raise SpinGraphError(f"I_CONSTRAINED_M={given['I_CONSTRAINED_M']!r} is not known. Use 1, 2 or 4.")
+    if kind is None and (penalty is not None or radii is not None):
+        raise SpinGraphError("penalty and radii belong to a constrained run. Add constrain=True.")
+    spin_orbit = spin_orbit or is_on(given.get("LSORBIT"))
+    if noncollinear is None and is_on(given.get("LNONCOLLINEAR")):
+        noncollinear = True
+    moments = starting_moments(structure, noncollinear, spin_orbit or kind is not None)
+
+    tags: dict[str, Any] = {}
+    if "LORBIT" not in given:
+        tags["LORBIT"] = 11  # without it the OUTCAR has no site moments, and the next run would lose the order
+    if moments.ndim == 1:
+        return moments, tags | {"ISPIN": 2, "LNONCOLLINEAR": None}
+    # VASP 6.5 stops on ISPIN = 2 beside LNONCOLLINEAR. ISYM = 0 would still take k and -k as equal.
+    tags |= {"ISPIN": None, "LNONCOLLINEAR": True, "ISYM": given.get("ISYM", -1)}
+    if spin_orbit:
+        tags |= {"LSORBIT": True, "SAXIS": [0, 0, 1]}
+    if kind is not None:
+        if not moments.any():
+            raise SpinGraphError("All moments are zero, so there is nothing to constrain. Drop constrain.")
+        tags["I_CONSTRAINED_M"] = I_CONSTRAINED_M[kind]
+        tags["M_CONSTR"] = moments.ravel().tolist()
+        tags["LAMBDA"] = positive(given.get("LAMBDA", PENALTY) if penalty is None else penalty, "penalty")
+        tags["RWIGS"] = _sphere_radii(structure, species, given.get("RWIGS") if radii is None else radii)
+    return moments, tags
+
+
+def is_on(value: Any) -> bool:
+    """Whether an INCAR flag, given as a bool or as text such as ".TRUE.", is set."""
+    return value.strip(". ").upper().startswith("T") if isinstance(value, str) else bool(value)
+
+
+def _refuse_conflicts(given: Mapping[str, Any]) -> None:
+    for tag in ("MAGMOM", "M_CONSTR"):
+        if given.get(tag) is not None and (not hasattr(given[tag], "__len__") or len(given[tag])):
+            raise SpinGraphError(
+                f"{tag}={given[tag]!r} would replace the structure's moments. "
+                "Leave it out; lengths are set with generate(moments=...)."
+            )
+    if given.get("ISPIN") in (1, "1"):
+        raise SpinGraphError("ISPIN=1 asks for a run without moments. Leave ISPIN out: it is set as the run needs.")
+    if (axis := given.get("SAXIS")) is not None:
+        axis = np.array(Incar.proc_val("MAGMOM", axis) if isinstance(axis, str) else axis, dtype=float)
+        if axis.shape != (3,) or axis[:2].any() or axis[2] <= 0:
+            raise SpinGraphError(
+                f"SAXIS={given['SAXIS']!r} would turn the moments, which are Cartesian. "
+                "Leave it at 0 0 1, and turn the structure's moments instead."
+            )
+
+
+def _sphere_radii(structure: IStructure, species: Sequence[str], radii: Any) -> list[float]:
+    """RWIGS in Å for each POTCAR entry: the given ones, else covalent radii, shrunk where spheres would overlap."""
+    if radii is not None and not isinstance(radii, Mapping):
+        if np.shape(radii) != (len(species),):
+            raise SpinGraphError(f"RWIGS={radii!r} does not fit the species {list(species)}. Give radii by element.")
+        return [positive(radius, "A radius") for radius in radii]
+    chosen = {str(element): positive(radius, f"The radius of {element}") for element, radius in (radii or {}).items()}
+    if unknown := sorted(set(chosen) - set(species)):
+        raise SpinGraphError(f"radii names {unknown}, but the structure holds {sorted(set(species))}. Remove them.")
+    symbols = np.array([specie.symbol for specie in structure.species])
+    covalent = covalent_radii[[atomic_numbers[symbol] for symbol in symbols]]
+    centres, neighbours, _, distances = structure.get_neighbor_list(2 * covalent.max())
+    scale = np.ones(len(structure))
+    np.minimum.at(scale, centres, distances / (covalent[centres] + covalent[neighbours]))
+    fitted = np.floor(100 * scale * covalent + 1e-6) / 100
+    return [chosen.get(symbol, float(fitted[symbols == symbol].min())) for symbol in species]

@@ -1,0 +1,184 @@
+"""VASP input, through pymatgen's input sets and through ASE's calculator."""
+
+import os
+from collections.abc import Mapping
+from copy import deepcopy
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.vasp import Vasp
+from pymatgen.core import IStructure, Structure
+from pymatgen.io.vasp import Poscar
+from pymatgen.io.vasp.inputs import PmgVaspPspDirError
+from pymatgen.io.vasp.sets import MPStaticSet, VaspInputSet
+
+from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.io.atomic import write_text
+from spingraph_ext.io.dft.common import atoms_with, ordered_copy
+from spingraph_ext.io.dft.incar import is_on, magnetic_tags
+
+_INPUT_FILES = ("INCAR", "KPOINTS", "POSCAR", "POTCAR", "POTCAR.spec")
+
+
+def vasp_input_set(
+    structure: IStructure | Atoms,
+    input_set: type[VaspInputSet] | VaspInputSet = MPStaticSet,
+    *,
+    spin_orbit: bool = False,
+    noncollinear: bool | None = None,
+    constrain: bool | str = False,
+    penalty: float | None = None,
+    radii: Mapping[str, float] | None = None,
+    **set_options: Any,
+) -> VaspInputSet:
+    """A new pymatgen input set whose INCAR starts from the structure's moments, in the POSCAR's site order.
+
+    Args:
+        input_set: a set's class, built with `set_options`; or a set that is built already, which is copied.
+        spin_orbit: switch on LSORBIT. Moments given as plain numbers then lie along Cartesian z.
+        noncollinear: None follows the moments (vectors or numbers); True and False convert them.
+        constrain: "axis" or True (I_CONSTRAINED_M = 1), "direction" (4, from VASP 6.4) or "moment" (2).
+        penalty: LAMBDA, 10 by default.
+        radii: RWIGS in Å by element. Others get their covalent radius, shrunk so that no spheres overlap.
+    """
+    if isinstance(input_set, type) and issubclass(input_set, VaspInputSet):
+        if tags := [name for name in set_options if name.isupper()]:
+            raise SpinGraphError(f"{tags[0]} is an INCAR tag. Pass user_incar_settings={{'{tags[0]}': ...}}.")
+        result = input_set(structure=None, **deepcopy(set_options))  # MPSOCSet fails without this argument
+    elif isinstance(input_set, VaspInputSet) and not set_options:
+        result = deepcopy(input_set)
+    else:
+        raise SpinGraphError(
+            f"input_set={input_set!r} with the options {sorted(set_options)} cannot be used. "
+            "Give the class of a pymatgen input set with its options, or a built set without them."
+        )
+    options = {"spin_orbit": spin_orbit, "noncollinear": noncollinear, "constrain": constrain}
+    result.structure = adapt_set(result, structure, penalty=penalty, radii=radii, **options)
+    return result
+
+
+def write_vasp(
+    structure: IStructure | Atoms,
+    folder: str | os.PathLike[str],
+    input_set: type[VaspInputSet] | VaspInputSet = MPStaticSet,
+    *,
+    potcar_spec: bool = False,
+    overwrite: bool = False,
+    **options: Any,
+) -> None:
+    """Write the files of `vasp_input_set(structure, input_set, **options)` into a folder, made if need be.
+
+    `potcar_spec` writes the names of the potentials in place of the POTCAR. `overwrite` replaces all earlier input
+    files, since a left-over KPOINTS would override KSPACING. Beside a WAVECAR, ISTART is 0 unless it is set, since
+    VASP would start from that run's moments.
+    """
+    folder = Path(folder)
+    present = [name for name in _INPUT_FILES if os.path.lexists(folder / name)]
+    if present and not overwrite:
+        raise SpinGraphError(f"{folder / present[0]} exists already. Choose another folder, or pass overwrite=True.")
+    with TemporaryDirectory() as draft:
+        try:
+            inputs = vasp_input_set(structure, input_set, **options).get_input_set(potcar_spec=potcar_spec)
+            if (folder / "WAVECAR").exists():
+                inputs.incar.setdefault("ISTART", 0)
+            inputs.write_input(draft)
+        except PmgVaspPspDirError as error:
+            raise SpinGraphError(
+                "pymatgen finds no POTCARs. Set PMG_VASP_PSP_DIR, or pass potcar_spec=True."
+            ) from error
+        texts = {path.name: path.read_text(encoding="utf-8") for path in Path(draft).iterdir()}
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise SpinGraphError(f"The folder {folder} cannot be made: {error.strerror}. Choose another.") from error
+    for name, text in texts.items():
+        write_text(folder / name, text, overwrite=overwrite)
+    for name in set(present) - set(texts):
+        (folder / name).unlink()
+
+
+def vasp_atoms(
+    structure: IStructure | Atoms,
+    *,
+    spin_orbit: bool = False,
+    noncollinear: bool | None = None,
+    constrain: bool | str = False,
+    penalty: float | None = None,
+    radii: Mapping[str, float] | None = None,
+    **parameters: Any,
+) -> Atoms:
+    """New Atoms with ASE's `Vasp(**parameters)` attached, set up for their moments. Options are `vasp_input_set`'s.
+
+    The run starts afresh (ISTART = 0, ICHARG = 2) unless the parameters say otherwise: VASP ignores MAGMOM when it
+    reads the WAVECAR or CHGCAR that another structure left in the folder.
+    """
+    crystal = ordered_copy(structure)
+    parameters = {name.lower(): value for name, value in deepcopy(parameters).items()}
+    custom = {name.upper(): value for name, value in parameters.get("custom", {}).items()}
+    given = {name.upper(): value for name, value in parameters.items() if value is not None} | custom
+    # ASE puts the atoms that have a setup of their own first, and then each element as it first appears.
+    symbols = [specie.symbol for specie in crystal.species]
+    setups = parameters.get("setups")
+    own = [int(key) for key in setups if str(key).isdigit()] if isinstance(setups, Mapping) else []
+    species = [symbols[i] for i in own] + list(dict.fromkeys(s for i, s in enumerate(symbols) if i not in own))
+    options: dict[str, Any] = {"spin_orbit": spin_orbit, "noncollinear": noncollinear, "constrain": constrain}
+    moments, tags = magnetic_tags(crystal, species, given, penalty=penalty, radii=radii, **options)
+    if "M_CONSTR" in tags:
+        tags["M_CONSTR"] = moments.tolist()  # ASE wants (n, 3), and sorts it with the atoms
+    if "ISTART" not in given and "ICHARG" not in given:
+        tags |= {"ISTART": 0, "ICHARG": 2}
+    if custom:
+        parameters["custom"] = {tag: value for tag, value in custom.items() if tag not in tags}
+    parameters |= {tag.lower(): value for tag, value in tags.items()}
+
+    atoms = atoms_with(structure, moments)
+    atoms.set_cell(_right_handed(crystal.lattice.matrix))
+    atoms.pbc = True
+    atoms.calc = Vasp(**{name: value for name, value in parameters.items() if value is not None})
+    return atoms
+
+
+def adapt_set(input_set: VaspInputSet, crystal: IStructure | Atoms, **options: Any) -> Structure:
+    """Put the magnetic tags into the set's `user_incar_settings`, and return the structure that it must be given."""
+    if input_set.standardize:
+        raise SpinGraphError("standardize=True drops the moments and the magnetic cell. Leave it off.")
+    if getattr(input_set, "magmom", None):
+        raise SpinGraphError("The set's magmom option would replace the structure's moments. Leave it out.")
+    structure = poscar_structure(crystal, sort=input_set.sort_structure)
+    given = {tag.upper(): value for tag, value in input_set.user_incar_settings.items()}
+    implied = {"SAXIS": getattr(input_set, "saxis", None), "LSORBIT": _asks_for_spin_orbit(input_set, structure)}
+    moments, tags = magnetic_tags(structure, Poscar(structure).site_symbols, implied | given, **options)
+    if moments.ndim == 2 and input_set.constrain_total_magmom:
+        raise SpinGraphError("constrain_total_magmom=True has no meaning in a noncollinear run. Leave it off.")
+    # The empty MAGMOM makes the set read the sites, and keeps it from deleting the tag when ISPIN is absent.
+    input_set.user_incar_settings = given | tags | {"MAGMOM": {}}
+    return structure.add_site_property("magmom", moments.tolist())
+
+
+def poscar_structure(crystal: IStructure | Atoms, sort: bool = True) -> Structure:
+    """A plain Structure with plain moments, which pymatgen's sets and POSCAR writer leave as it is."""
+    structure = ordered_copy(crystal)
+    structure = structure.get_sorted_structure() if sort else structure
+    return Structure(
+        _right_handed(structure.lattice.matrix),
+        structure.species,
+        structure.frac_coords * np.sign(np.linalg.det(structure.lattice.matrix)),
+        charge=structure._charge,
+        site_properties=structure.site_properties,
+        labels=structure.labels,
+        properties=structure.properties,
+    )
+
+
+def _right_handed(lattice: np.ndarray) -> np.ndarray:
+    """The same lattice in a basis that VASP accepts. pymatgen's own remedy would invert the crystal."""
+    return lattice * np.sign(np.linalg.det(lattice))
+
+
+def _asks_for_spin_orbit(input_set: VaspInputSet, structure: Structure) -> bool:
+    probe = deepcopy(input_set)
+    probe._structure = structure  # some sets read it to work out their tags
+    return is_on({**probe.config_dict.get("INCAR", {}), **probe.incar_updates}.get("LSORBIT"))

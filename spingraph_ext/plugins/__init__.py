@@ -1,0 +1,1 @@
+"""What pymatgen and ASE load or subclass."""

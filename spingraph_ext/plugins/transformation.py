@@ -1,0 +1,187 @@
+"""`generate` as a pymatgen transformation."""
+
+from collections.abc import Callable, Iterable, Mapping
+from copy import deepcopy
+from numbers import Rational, Real
+from typing import Any, Self
+
+import numpy as np
+from ase import Atoms
+from pymatgen.core import IStructure
+from pymatgen.transformations.transformation_abc import AbstractTransformation
+
+from spingraph_ext import __version__
+from spingraph_ext.adapters.convert import as_magnetic
+from spingraph_ext.adapters.structure import MagneticStructure
+from spingraph_ext.api.argument_types import Kinds, Lengths, Orders, Parent, Progress, Sites, Supercell, Vectors
+from spingraph_ext.api.generation import generate
+from spingraph_ext.api.options import DEFAULT_LIMIT, DEFAULT_SYMPREC, DEFAULTS, Options
+from spingraph_ext.api.planning import symmetry_name, user_group
+from spingraph_ext.checks import whole_number
+from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.groups.spin_group import SpinGroup
+from spingraph_ext.lattice.propagation import parse_q
+from spingraph_ext.parents.serialise import group_from_dict, group_to_dict
+
+FORMAT_VERSION = 1
+STORED_MODULE = "spingraph_ext.adapters.transformation"  # the name in stored JSON, which an alias keeps alive
+_OPTIONS = tuple(name for name in DEFAULTS if name != "progress")
+_LABELS = ("rank", "symmetry", "order", "kind", "q", "free_parameters")
+_HISTORY = ("input_structure", "output_parameters")  # what TransformedStructure adds to the dictionary
+
+
+class SymmetricMagneticTransformation(AbstractTransformation):
+    """Gives a crystal its symmetry-distinct magnetic structures, best first. The options are those of `generate`.
+
+    A file given as `symmetry` is read at once, so the stored transformation works where the file is absent.
+    `progress` is the one option that is not stored.
+    """
+
+    symmetry: Parent
+    moments: Lengths | None
+    limit: int | None
+    progress: Progress | None
+
+    def __init__(
+        self,
+        magnetic: Sites | None = None,
+        *,
+        symmetry: Parent = "ssg",
+        supercell: Supercell | None = None,
+        q: Vectors | None = None,
+        max_cell_size: int | None = None,
+        order: Orders | None = None,
+        kind: Kinds | None = None,
+        moments: Lengths | None = None,
+        equal_moments: bool | None = None,
+        zero_total: bool = False,
+        require_all_q: bool = False,
+        lower_symmetry: bool = False,
+        limit: int | None = DEFAULT_LIMIT,
+        seed: int = 0,
+        symprec: float = DEFAULT_SYMPREC,
+        progress: Progress | None = None,
+    ) -> None:
+        # Each option is kept as an attribute, in a form that JSON can hold.
+        given = {name: value for name, value in locals().items() if name in _OPTIONS}
+        plain = {name: _STORED_FORMS.get(name, _plain)(value) for name, value in given.items()}
+        Options(**plain)  # bad options are refused now, not when the transformation is applied
+        if limit is not None:
+            whole_number("limit", limit, least=1)
+        vars(self).update(plain, progress=progress)
+
+    def __repr__(self) -> str:
+        defaults = vars(SymmetricMagneticTransformation())
+        changed = {name: value for name in _OPTIONS if (value := getattr(self, name)) != defaults[name]}
+        if isinstance(self.symmetry, IStructure):
+            changed["symmetry"] = f"that of a structure of {self.symmetry.reduced_formula}"
+        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in changed.items())})"
+
+    @property
+    def is_one_to_many(self) -> bool:
+        """True: one crystal has many magnetic structures."""
+        return True
+
+    def apply_transformation(self, structure: Any, return_ranked_list: bool | int = False) -> Any:
+        """The best structure, or a ranked list. A request that no structure meets raises `SpinGraphError`.
+
+        Args:
+            structure: The crystal, which is not modified.
+            return_ranked_list: False gives the best structure itself. True gives all up to `limit`, and a number at
+                most that many of them, always as a list of dictionaries with the keys "structure", "rank",
+                "symmetry", "order", "kind", "q" and "free_parameters".
+        """
+        given = {name: getattr(self, name) for name in _OPTIONS}
+        if not return_ranked_list:
+            given["limit"] = 1
+        elif not isinstance(return_ranked_list, bool | np.bool_):
+            count = whole_number("return_ranked_list", return_ranked_list, 0)
+            given["limit"] = min(count, self.limit or count)
+        found = generate(structure, progress=self.progress, **given)
+        if not found:
+            raise SpinGraphError(
+                f"No magnetic structure of this crystal meets {self!r}. Allow a larger cell, or drop a condition."
+            )
+        return [{"structure": one, **_labels(one)} for one in found] if return_ranked_list else found[0]
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain JSON. `moments` becomes a list of pairs, since JSON would turn a site index as a key into text."""
+        data = {name: getattr(self, name) for name in _OPTIONS}
+        if isinstance(self.moments, Mapping):
+            data["moments"] = {"pairs": [[_plain(key), _plain(value)] for key, value in self.moments.items()]}
+        if isinstance(self.symmetry, SpinGroup):
+            data["symmetry"] = {"group": group_to_dict(self.symmetry)}
+        elif isinstance(self.symmetry, IStructure):
+            data["symmetry"] = {"structure": self.symmetry.as_dict()}
+        header = {"@module": STORED_MODULE, "@class": type(self).__name__, "@version": __version__}
+        return {**header, "format_version": FORMAT_VERSION, **deepcopy(data)}
+
+    @classmethod
+    def from_dict(cls, dct: dict[str, Any]) -> Self:
+        """The transformation that `as_dict`, or an entry of a TransformedStructure's history, describes."""
+        data = {key: value for key, value in dct.items() if not key.startswith("@") and key not in _HISTORY}
+        if (version := data.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+            raise SpinGraphError(
+                f"This transformation has format version {version!r}, and this release reads version "
+                f"{FORMAT_VERSION}. Upgrade spingraph_ext."
+            )
+        if unknown := sorted(set(data) - set(_OPTIONS)):
+            raise SpinGraphError(f"The transformation has no options {unknown}. Choose from {list(_OPTIONS)}.")
+        if isinstance(moments := data.get("moments"), Mapping) and "pairs" in moments:
+            data["moments"] = _lengths(moments["pairs"])
+        match data.get("symmetry"):
+            case {"group": group}:
+                data["symmetry"] = group_from_dict(group)
+            case {"structure": stored}:  # some loaders decode the innermost objects first
+                data["symmetry"] = MagneticStructure.from_dict(stored) if isinstance(stored, dict) else stored
+        return cls(**data)
+
+
+def _labels(result: Any) -> dict[str, Any]:
+    record = (result.info if isinstance(result, Atoms) else result.properties)["spingraph"]
+    return {key: deepcopy(record[key]) for key in _LABELS}
+
+
+def _self_contained(symmetry: Any) -> Any:
+    """A name, a SpinGroup or a MagneticStructure that depends on no file and no object of the caller's."""
+    if symmetry_name(symmetry) != "custom":
+        return symmetry
+    if isinstance(symmetry, IStructure | Atoms):
+        labelled = as_magnetic(symmetry)
+        moments = {key: values for key, values in labelled.site_properties.items() if key == "magmom"}
+        return MagneticStructure(
+            labelled.lattice, labelled.species_and_occu, labelled.frac_coords, site_properties=moments
+        )
+    return deepcopy(user_group(symmetry))
+
+
+def _lengths(pairs: Iterable[Any]) -> dict[Any, Any]:
+    return {_hashable(_plain(key)): _plain(value) for key, value in pairs}
+
+
+def _hashable(key: Any) -> Any:
+    return tuple(map(_hashable, key)) if isinstance(key, list) else key
+
+
+def _plain(value: Any) -> Any:
+    """The value in JSON's types. Elements and Species become their names."""
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if value is None or isinstance(value, bool | str):
+        return value
+    if isinstance(value, Real):
+        return int(value.numerator) if isinstance(value, Rational) and value.denominator == 1 else float(value)
+    if isinstance(value, set | frozenset):
+        return sorted(map(_plain, value), key=str)
+    return [_plain(item) for item in value] if isinstance(value, Iterable) else str(value)
+
+
+def _as_fractions(q: Vectors | None) -> list[list[str]] | None:
+    return None if q is None else [[str(x) for x in vector] for vector in parse_q(q)]
+
+
+_STORED_FORMS: dict[str, Callable[[Any], Any]] = {  # of the options for which `_plain` is not enough
+    "symmetry": _self_contained,
+    "q": _as_fractions,
+    "moments": lambda moments: _lengths(moments.items()) if isinstance(moments, Mapping) else _plain(moments),
+}

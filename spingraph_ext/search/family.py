@@ -1,0 +1,151 @@
+"""A family as arrays: the space of patterns that a subgroup K fixes, from its constraint graph."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import accumulate
+
+import numpy as np
+
+from spingraph_ext.graph.build import Generators, fourier_graphs, real_graphs, spin_only_loops
+from spingraph_ext.graph.fourier import project_basis, support, to_moments
+from spingraph_ext.graph.solver import ConstraintGraphs, solve
+from spingraph_ext.groups.compatible import CompatibleGroup
+from spingraph_ext.groups.isotropy import Isotropy
+from spingraph_ext.labels.numbers import space_group_number
+from spingraph_ext.labels.symmetry import Symmetry
+from spingraph_ext.lattice.cell import MagneticCell
+from spingraph_ext.vocabulary import SpinOrder
+
+_BATCH_SITES = 500
+
+
+class FamilyArrays:
+    """The fixed space of one subgroup. `cell` is the primitive magnetic cell of its generic member."""
+
+    def __init__(self, subgroup: Isotropy) -> None:
+        self.subgroup, self.group, self.dimension = subgroup, subgroup.group, subgroup.dimension
+        self.cell, self.waves = self.group.cell, self.group.waves
+
+    def solved(self) -> np.ndarray:
+        """Its basis in `cell`."""
+        return solved([self])[0]
+
+    @cached_property
+    def generic(self) -> np.ndarray:
+        """A member (N, 3) with no accidental symmetry: a fixed random pattern, averaged over K."""
+        pattern = self.group.random_pattern @ self.subgroup.allowed_axes
+        images = pattern[self.group.permutations[self.subgroup.members]] @ self.subgroup.spins
+        total = images.sum(0)
+        return total / np.abs(total).max()
+
+    @cached_property
+    def symmetry(self) -> Symmetry:
+        """The maximal symmetry of the generic member, under the whole symmetry of the crystal."""
+        return Symmetry(self.cell, self.generic, 1e-9)
+
+    @cached_property
+    def numbers(self) -> tuple[int, int, int]:
+        """G0, L0 and the k-index: of K under a named spin space group, and otherwise of the generic member."""
+        if not self.group.parent_group.named or self.group.parent_group.magnetic:
+            return self.symmetry.g0, self.symmetry.l0, self.symmetry.k_index
+        members = self.subgroup.members
+        operations, shifts = self.group.operations[members], self.group.shifts[members]
+        spins = self.subgroup.spins
+        allowed = (
+            spins[(operations == 0) & ~shifts.any(1)].mean(0) @ self.subgroup.allowed_axes
+        )  # by spin-only elements
+        unturned = np.abs(spins @ allowed - allowed).max((1, 2)) < 1e-7
+        g0, l0 = (space_group_number(self.cell, operations[part], shifts[part]) for part in (slice(None), unturned))
+        return g0, l0, len(np.unique(shifts[operations == 0], axis=0))
+
+    @cached_property
+    def order(self) -> SpinOrder:
+        """How the generic member's moments lie."""
+        if len(self.group.parent_group.free) == 3:
+            return SpinOrder(self.subgroup.rank)
+        return SpinOrder(int(np.linalg.matrix_rank(self.generic, tol=1e-8)))
+
+    @cached_property
+    def kind(self) -> str:
+        """The kind of a generic member. A family is a ferromagnet only if all of its members are."""
+        kind = self.symmetry.kind
+        return "ferrimagnet" if kind == "ferromagnet" and not self._always_parallel() else kind
+
+    def _always_parallel(self) -> bool:
+        if self.dimension > 3:
+            return False
+        basis = self.solved()
+        reference = basis[:, np.abs(basis).sum((0, 2)).argmax()].ravel()
+        rows = basis.transpose(1, 0, 2).reshape(basis.shape[1], -1)
+        return bool(
+            np.allclose(rows, np.outer(np.abs(rows @ reference), reference) / (reference @ reference), atol=1e-8)
+        )
+
+    def holds_all(self, count: int) -> bool:
+        """Whether the generic member has `count` different waves."""
+        return self.waves is not None and support(self.cell, self.waves, self.generic[None]).sum() == count
+
+    def fill_the_cell(self, patterns: np.ndarray) -> np.ndarray:
+        """For each pattern (b, N, 3), whether no smaller cell holds it. A named parent can lack that translation."""
+        moved = self.cell.move(np.zeros(self.cell.cells - 1, dtype=int), self.cell.points[1:])
+        return (np.abs(patterns[:, moved] - patterns[:, None]).max((2, 3), initial=0) > 1e-6).all(1)
+
+
+def graphs(families: Sequence[FamilyArrays], supercell: MagneticCell | None = None) -> ConstraintGraphs:
+    """For families of one compatible group: the real-space graphs of a supercell, else the Fourier graphs if Q is
+    given, else the real-space graphs of their own cell."""
+    group, subgroups = families[0].group, [family.subgroup for family in families]
+    steps = np.zeros((0, 3), dtype=int)
+    if supercell is not None:  # the translations of the primitive magnetic cell are generators too
+        steps = group.cell.form[supercell.index(np.zeros(3, dtype=int), group.cell.form) > 0]
+    count = max(len(subgroup.generators) for subgroup in subgroups)
+    elements = np.zeros((count + len(steps), len(families)), dtype=int)  # short lists are filled with the identity
+    spins = np.zeros((*elements.shape, 3, 3)) + np.eye(3)
+    for column, subgroup in enumerate(subgroups):
+        places = subgroup.generators
+        elements[: len(places), column], spins[: len(places), column] = subgroup.members[places], subgroup.spins[places]
+    shifts = group.shifts[elements]
+    shifts[count:] = steps[:, None]
+    loops = np.array([spin_only_loops(*subgroup.spin_only) for subgroup in subgroups])
+    generators = Generators(group.operations[elements], shifts, spins, loops)
+    if supercell is None and group.waves is not None:
+        return fourier_graphs(group.cell, group.waves, group.turned_waves, generators)
+    return real_graphs(supercell or group.cell, generators)
+
+
+def solved(families: Sequence[FamilyArrays], supercell: MagneticCell | None = None) -> list[np.ndarray]:
+    """The orthogonal bases (dimension, N, 3) that `graphs` gives. Each vector's longest moment has length 1."""
+    cell, waves = families[0].cell, families[0].waves
+    vectors, owners = solve(graphs(families, supercell)).dense()
+    if waves is not None and supercell is None:
+        parts = vectors.reshape(len(vectors), -1, len(waves), 6)
+        vectors = to_moments(cell, waves, parts[..., :3] + 1j * parts[..., 3:])
+    elif waves is not None and supercell is not None:
+        projected = [project_basis(supercell, waves, vectors[owners == owner]) for owner in range(len(families))]
+        vectors, owners = np.vstack(projected), np.repeat(np.arange(len(families)), list(map(len, projected)))
+    vectors /= np.sqrt(np.einsum("dni,dni->dn", vectors, vectors).max(1))[:, None, None]
+    vectors[np.abs(vectors) < 1e-12] = 0
+    dimensions = [family.dimension for family in families]
+    if np.bincount(owners).tolist() != dimensions:
+        raise RuntimeError("A graph and the characters give different dimensions. Please report this crystal as a bug.")
+    return [vectors[stop - size : stop] for size, stop in zip(dimensions, accumulate(dimensions), strict=True)]
+
+
+class Bases:
+    """The bases of many families, solved on first use. Small graphs are solved in batches, which is much quicker."""
+
+    def __init__(self, families: Sequence[FamilyArrays], supercell: MagneticCell | None) -> None:
+        self.supercell = supercell
+        self._solved: dict[FamilyArrays, np.ndarray] = {}
+        self._batches: dict[FamilyArrays, list[FamilyArrays]] = {}
+        filling: dict[CompatibleGroup, list[FamilyArrays]] = {}
+        for family in families:
+            if len(batch := filling.get(family.group, [])) * len(supercell or family.cell) >= _BATCH_SITES:
+                batch = []
+            batch.append(family)
+            self._batches[family] = filling[family.group] = batch
+
+    def of(self, family: FamilyArrays) -> np.ndarray:
+        if family not in self._solved:
+            self._solved.update(zip(self._batches[family], solved(self._batches[family], self.supercell), strict=True))
+        return self._solved[family]

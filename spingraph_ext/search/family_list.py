@@ -1,0 +1,83 @@
+"""Every family of a request, one for each class under the whole parent."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable
+
+from spingraph_ext.groups.compatible import CompatibleGroup
+from spingraph_ext.groups.isotropy import isotropy_subgroups
+from spingraph_ext.groups.parent_group import ParentGroup
+from spingraph_ext.search.equivalence import Equivalence
+from spingraph_ext.search.family import FamilyArrays
+from spingraph_ext.search.hands import with_lower_hands
+from spingraph_ext.search.ranking.cost import family_cost
+from spingraph_ext.search.request import Request
+from spingraph_ext.vocabulary import ALL_ORDERS, KINDS
+
+Progress = Callable[[int, int], object]
+
+
+def crystal_group(request: Request) -> ParentGroup:
+    """The group under which results count as the same: the unnamed parent that holds the request's."""
+    group = request.groups[0]
+    if not group.named:
+        return group
+    return ParentGroup.grey(request.parent) if group.magnetic else ParentGroup.isotropic(request.parent)
+
+
+def families_of(request: Request, group: CompatibleGroup) -> list[FamilyArrays]:
+    """The families whose primitive magnetic cell is the group's cell, of any order if spin axes are locked."""
+    subgroups = isotropy_subgroups(group, request.orders)
+    families = list(map(FamilyArrays, subgroups if group.parent_group.named else with_lower_hands(group, subgroups)))
+    if group.parent_group.named:
+        families = [family for family in families if family.fill_the_cell(family.generic[None])[0]]
+    if request.require_all_q and request.waves is not None:
+        families = [family for family in families if family.holds_all(len(request.waves))]
+    return families
+
+
+def all_families(request: Request, progress: Progress | None = None) -> list[FamilyArrays]:
+    """The families, the likeliest first. `progress(done, total)` counts magnetic cells."""
+    groups = [group for forms in request.forms_by_size() for group in request.compatible_groups(forms)]
+    families: list[FamilyArrays] = []
+    for done, group in enumerate(groups, 1):
+        families += families_of(request, group)
+        if progress is not None:
+            progress(done, len(groups))
+    if request.orders != ALL_ORDERS:
+        families = [family for family in families if family.order in request.orders]
+    if request.kinds != KINDS:
+        families = [family for family in families if family.kind in request.kinds]
+    families.sort(key=lambda family: (round(family_cost(request, family), 9), family.subgroup.rank))
+    if not request.may_repeat:
+        return families
+    classes, alike = FamilyClasses(request), defaultdict(list)
+    for family in families:
+        alike[classes.first_like(family)].append(family)
+    kept = {family for same in alike.values() for family in _representatives(request, same)}
+    return [family for family in families if family in kept]
+
+
+def _representatives(request: Request, same: list[FamilyArrays]) -> list[FamilyArrays]:
+    """Of families that the crystal relates, the first; or all those of one placement, which a named parent tells apart.
+
+    The placement is the one that gives the largest group, and then the most families.
+    """
+    if not request.groups[0].named:
+        return same[:1]
+    counts = Counter(family.group.parent_group for family in same)
+    best = max(same, key=lambda s: (-s.subgroup.rank, len(s.subgroup.members), counts[s.group.parent_group]))
+    return [family for family in same if family.group.parent_group is best.group.parent_group]
+
+
+class FamilyClasses:
+    """Sorts families into classes under the whole symmetry of the crystal, where the search itself does not."""
+
+    def __init__(self, request: Request) -> None:
+        self.request, self.met = request, Equivalence(crystal_group(request))
+
+    def first_like(self, family: FamilyArrays) -> object:
+        """The first family that was asked about and has an equivalent space."""
+        request = self.request
+        if not request.groups[0].named and (not request.may_repeat or family.holds_all(len(request.waves or ()))):
+            return family
+        return self.met.first_owner(family.cell, family.solved(), family)

@@ -1,0 +1,70 @@
+"""The ranking rule: a cost that is a weighted sum of features, lowest first. docs/method.md states it.
+
+benchmarks/fit_ranking.py fits the weights, so that exp(-cost) is in proportion to the chance of being the measured
+structure. The other constants are not fitted.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from spingraph_ext.groups.compatible import CompatibleGroup
+from spingraph_ext.search.family import FamilyArrays
+from spingraph_ext.search.request import Request
+
+WEIGHTS = {  # under a spin space group, and under a magnetic space group
+    "index": (0.6, 1.2),
+    "parameters": (1.3, 1.0),
+    "mixed": (0.8, 1.3),
+    "bridged": (1.6, 1.3),
+    "oblique": (1.6, 1.6),
+    "net": (0.9, 0.9),
+    "unequal": (1.3, 1.7),
+    "sampled": (0.2, 0.2),
+    "off_axis": (0.0, 0.9),
+}
+MISSING_WAVE = 6.0  # for a structure that lacks some of the given q
+DOUBLING = 1.5  # of the cell, when no q is given
+LAST = 1000.0  # for unequal lengths when no q is given; with q they are often the measured state
+NEAR_COPY = 0.94  # the mean cosine, 20°, from which a structure would relax into the same state as an earlier one
+NEAR_COPY_COST = 5.0
+
+
+def cost(request: Request, features: Mapping[str, np.ndarray | float]) -> np.ndarray:
+    """No feature is negative and a missing one counts as zero, so some of them give a lower bound."""
+    column = int(request.groups[0].magnetic)
+    return np.asarray(sum(WEIGHTS[name][column] * value for name, value in features.items()))
+
+
+def size_cost(request: Request, size: int) -> float:
+    """A lower bound for every structure whose magnetic cell has `size` primitive cells."""
+    return DOUBLING * math.log2(size) if request.waves is None else 0.0
+
+
+def cell_cost(request: Request, group: CompatibleGroup) -> float:
+    """A lower bound for the structures of one cell. Of equal cells, those that keep more rotations come first."""
+    if request.waves is not None and group.waves is not None:
+        return MISSING_WAVE * (len(request.waves) > len(group.waves))
+    return size_cost(request, group.cell.cells) + group.cell.lost_rotations / 4
+
+
+def family_features(request: Request, family: FamilyArrays) -> dict[str, float]:
+    """Time reversal, which every ordered state breaks, does not count in the index."""
+    parent = family.group.parent_group
+    order = len(family.group) / (2 if parent.magnetic and not parent.named else 1)
+    return {
+        "index": math.log2(order / len(family.subgroup.members)),
+        "parameters": math.log2(max(1, family.dimension / request.orbit_count)),
+    }
+
+
+def family_cost(request: Request, family: FamilyArrays) -> float:
+    """A lower bound for the members of a family."""
+    column, features = int(request.groups[0].magnetic), family_features(request, family)
+    return cell_cost(request, family.group) + sum(WEIGHTS[name][column] * value for name, value in features.items())
+
+
+def crowding(place: int) -> float:
+    """Added to the bound of a cell's `place`-th family, so that early structures never wait for thousands."""
+    return min(place, 600) / 50

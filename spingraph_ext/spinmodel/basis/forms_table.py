@@ -1,0 +1,58 @@
+"""The allowed form of each term, as text."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spingraph_ext.spinmodel.basis.bonds import Orbit
+from spingraph_ext.spinmodel.basis.geometry import IdealCrystal
+from spingraph_ext.spinmodel.basis.harmonics import quadrupole_matrix
+from spingraph_ext.spinmodel.basis.kinds import KINDS
+from spingraph_ext.spinmodel.basis.orbit_term import Term
+
+CONVENTION = "E = E0 + Σ_bonds e_i·J·e_j + Σ_sites e_i·A·e_i + rank 4; unit spins, each bond once, J < 0 ferromagnetic"
+
+
+def forms_table(crystal: IdealCrystal, orbits: Sequence[Orbit], allowed: Sequence[Term]) -> str:
+    """For each orbit, its first member and the Cartesian matrix allowed there."""
+    lines = [CONVENTION, f"{sum(len(term.names) for term in allowed)} parameters"]
+    for orbit in orbits:
+        i, j = crystal.sites[orbit.bonds[0, :2]]
+        start = f"{crystal.species[i]} at {_vector(crystal.points[i])}"
+        if orbit.distance:
+            step = crystal.points[j] + orbit.bonds[0, 2:] @ crystal.lattice - crystal.points[i]
+            count = np.count_nonzero(orbit.bonds[:, :2] == orbit.bonds[0, 0])
+            ends = f"from {start} by {_vector(step)} to {crystal.species[j]}"
+            lines += ["", f"Bond {orbit.label}, {orbit.distance:.3f} Å, {count} neighbours: {ends}"]
+        else:
+            lines += ["", f"Site {start}"]
+        terms = [term for term in allowed if term.orbit is orbit]
+        bilinear = [term for term in terms if term.kind in "AJDG"]
+        if [term.kind for term in bilinear] == ["J"]:
+            lines.append(f"  {bilinear[0].names[0]} e_i·e_j")
+        elif bilinear:
+            names = [name for term in bilinear for name in term.names]
+            forms = np.concatenate([quadrupole_matrix(t.forms[..., 0]) if t.kind == "A" else t.forms for t in bilinear])
+            lines += columns([[_sum(forms[:, row, column], names) for column in range(3)] for row in range(3)])
+        lines += [f"  {KINDS[term.kind].title}: {' '.join(term.names)}" for term in terms if term.kind in "KBQ"]
+    return "\n".join(lines)
+
+
+def _vector(values: np.ndarray) -> str:
+    return "(" + ", ".join(f"{value:z.3f}" for value in values) + ")"
+
+
+def _sum(weights: np.ndarray, names: Sequence[str]) -> str:
+    text = ""
+    for weight, name in zip(weights, names, strict=True):
+        if abs(weight) > 1e-6:
+            factor = "" if abs(abs(weight) - 1) < 1e-6 else f"{abs(weight):.4g} "
+            text += (" - " if weight < 0 else " + ") + factor + name
+    return ("-" + text[3:] if text.startswith(" -") else text[3:]) or "0"
+
+
+def columns(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "".join(cell.rjust(width + 3) for cell, width in zip(row, widths, strict=True))[1:].rstrip() for row in rows
+    ]

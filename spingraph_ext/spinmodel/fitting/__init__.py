@@ -1,0 +1,1 @@
+"""What to calculate, and the fit to the results."""

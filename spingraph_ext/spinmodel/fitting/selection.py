@@ -1,0 +1,156 @@
+"""What to calculate: a small set of symmetric structures that determines every parameter well."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spingraph_ext.api.generation import iter_structures
+from spingraph_ext.checks import whole_number
+from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.lattice.integer import hermite
+from spingraph_ext.lattice.superlattices import parse_supercell
+from spingraph_ext.spinmodel.basis.allowed import AllowedTerms, build_basis, ideal_crystal
+from spingraph_ext.spinmodel.basis.geometry import geometry_of
+from spingraph_ext.spinmodel.basis.harmonics import directions
+from spingraph_ext.spinmodel.basis.mapping import Mapper
+from spingraph_ext.spinmodel.basis.reading import initial_moments
+from spingraph_ext.spinmodel.basis.supercells import blind_spots, cell_text
+from spingraph_ext.spinmodel.basis.terms import TermsLike
+from spingraph_ext.spinmodel.fitting.aliasing import check_cells, describe
+
+CHOICE = 15  # structures looked at for each unknown, where as many exist
+POOL = (150, 3000)  # but at least and at most these
+SPARE_DRAWS, MAX_DRAWS = 10, 50  # seeds tried to widen the choice, and to reach the count
+
+
+class _Entry(NamedTuple):
+    structure: Any
+    row: np.ndarray  # (unknowns,) its features
+    draw: int  # how many seeds came before its own
+
+
+def select_configurations(
+    crystal: Any,
+    *,
+    magnetic: Any = None,
+    supercell: Any,
+    cutoff: float,
+    terms: TermsLike = "bilinear",
+    count: int | None = None,
+    moments: Any = None,
+    seed: int = 0,
+    symprec: float = 0.01,
+) -> list[Any]:
+    """Symmetric structures with equal moment lengths whose energies determine the terms with the least error.
+
+    Heisenberg exchange alone gets collinear structures with scalar moments. Anisotropic terms get structures of
+    magnetic space groups with vector moments, to be calculated with spin-orbit coupling.
+
+    Args:
+        crystal: A Structure, an Atoms or a path. The results are of the type that `generate` gives for it.
+        supercell: The cell of every result, in units of the given one; see `smallest_supercell`.
+        count: How many. By default half as many again as there are unknowns, so that the fit can estimate its error.
+        magnetic, moments, seed, symprec: As in `generate`.
+        cutoff, terms: As in `fit_spin_model`.
+
+    Raises:
+        SpinGraphError: If the supercell cannot determine every parameter. The message names one that can.
+    """
+    basis = build_basis(*ideal_crystal(crystal, magnetic, symprec, moments), cutoff, terms)
+    matrix = parse_supercell(supercell, basis.crystal.periodic)
+    unknowns, seed = len(basis) + 1, whole_number("seed", seed, 0)
+    if count is not None and whole_number("count", count, 1) < unknowns:
+        raise SpinGraphError(
+            f"count={count} cannot determine E0 and {len(basis)} parameters. Ask for {unknowns} or more."
+        )
+    check_cells(basis, [hermite(matrix @ basis.crystal.input_matrix)], f"supercell={cell_text(matrix)}")
+    options = {
+        "symmetry": "ssg" if basis.is_isotropic else "msg",
+        "order": "collinear" if basis.kinds == {"J"} else None,
+        "supercell": matrix.tolist(),
+        "moments": moments,
+        "equal_moments": True,
+        "symprec": symprec,
+    }
+    stream = _distinct(basis, lambda draw: iter_structures(crystal, magnetic, seed=seed + draw, **options))
+    wanted = count or unknowns + max(3, (unknowns + 1) // 2)
+    pool = []
+    for entry in stream:
+        pool.append(entry)
+        if len(pool) >= max(wanted + unknowns, np.clip(CHOICE * unknowns, *POOL) * (entry.draw < SPARE_DRAWS)):
+            break
+    # The structures that complete the rank come late, so go on until a third of the pool lies past the first of them.
+    while len(_blind(basis, pool[: 2 * len(pool) // 3])) and (more := list(islice(stream, len(pool) // 2 + 1))):
+        pool += more
+    if len(blind := _blind(basis, pool)):
+        raise SpinGraphError(
+            f"The {len(pool)} symmetric structures of supercell={cell_text(matrix)} leave terms undetermined: "
+            f"{describe(basis, blind)}. Use a larger supercell, or lower the cutoff."
+        )
+    if count is not None and count > len(pool):
+        raise SpinGraphError(
+            f"count={count} is more than the {len(pool)} distinct structures that suit these terms in "
+            f"supercell={cell_text(matrix)}. Lower it, or use a larger supercell."
+        )
+    rows = np.array([entry.row for entry in pool]) @ basis.whitening
+    return [pool[index].structure for index in best_rows(rows, min(wanted, len(pool)))]
+
+
+def best_rows(rows: np.ndarray, count: int) -> list[int]:
+    """`count` of the rows (n, unknowns), ascending, that make the summed variance of a least-squares solution small.
+
+    This is an A-optimal design: rows are added greedily, then each is swapped for a better one while that helps.
+    """
+    chosen: list[int] = []
+    solved = np.zeros(rows.shape)  # rows @ (XᵀX + εI)⁻¹ for the chosen rows X
+
+    def refresh() -> None:
+        solved[:] = rows @ np.linalg.inv(rows[chosen].T @ rows[chosen] + 1e-5 * np.eye(rows.shape[1]))
+
+    def update(index: int, sign: int) -> None:
+        overlaps = rows @ solved[index]
+        solved[:] -= np.outer(sign * overlaps / (1 + sign * overlaps[index]), solved[index])
+
+    def best(holder: int | None = None) -> int:
+        gains = np.einsum("ij,ij->i", solved, solved) / (1 + np.einsum("ij,ij->i", solved, rows))
+        gains[[index for index in chosen if index != holder]] = -1
+        equal = gains >= gains.max() * (1 - 1e-7)
+        return holder if holder is not None and equal[holder] else int(equal.argmax())
+
+    refresh()
+    while len(chosen) < count:
+        chosen.append(best())
+        update(chosen[-1], 1)
+    for _ in range(8):
+        refresh()
+        before = list(chosen)
+        for place, index in enumerate(before):
+            update(index, -1)
+            chosen[place] = best(index)
+            update(chosen[place], 1)
+        if chosen == before:
+            break
+    return sorted(chosen)
+
+
+def _blind(basis: AllowedTerms, pool: list[_Entry]) -> np.ndarray:
+    return blind_spots(basis, np.array([np.zeros(len(basis) + 1), *(entry.row for entry in pool)]))
+
+
+def _distinct(basis: AllowedTerms, draw: Callable[[int], Iterator[Any]]) -> Iterator[_Entry]:
+    """The generated structures. Once a list runs out, new seeds give further members of its continuous families."""
+    mapper, known = Mapper(basis.crystal), set[bytes]()
+    for number in range(MAX_DRAWS):
+        fresh = set()
+        for structure in draw(number):
+            placement = mapper.place(geometry_of(structure))
+            spins = directions(placement.gather(initial_moments(structure)))
+            row = basis.features(placement.form, spins[None])[0]
+            if spins.any(1).all() and (key := np.rint(row * 1e5 + 0.123).astype(int).tobytes()) not in known:
+                fresh.add(key)
+                yield _Entry(structure, row, number)
+        if not fresh or basis.kinds == {"J"}:
+            return
+        known |= fresh

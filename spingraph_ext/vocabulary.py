@@ -1,0 +1,22 @@
+"""The words that every layer uses for a magnetic structure. docs/conventions.md defines them."""
+
+from enum import IntEnum
+
+
+class SpinOrder(IntEnum):
+    """How the moments lie. The value is the number of dimensions that they span."""
+
+    NONMAGNETIC = 0
+    COLLINEAR = 1
+    COPLANAR = 2
+    NONCOPLANAR = 3
+
+    @property
+    def label(self) -> str:
+        """The word that users give and see, such as "collinear"."""
+        return self.name.lower()
+
+
+ALL_ORDERS = (SpinOrder.COLLINEAR, SpinOrder.COPLANAR, SpinOrder.NONCOPLANAR)
+ORDERS = tuple(order.label for order in ALL_ORDERS)
+KINDS = ("ferromagnet", "ferrimagnet", "antiferromagnet", "altermagnet")

@@ -1,0 +1,1 @@
+"""Many crystals in one run."""

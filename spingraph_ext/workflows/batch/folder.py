@@ -1,0 +1,117 @@
+"""The result folder of a batch run: one file for each crystal, written whole when that crystal ends.
+
+A file is JSON Lines. The first line is the header (format, version, name, key, status, message, count, seconds), and
+each further line is one MagneticStructure, best first. A rerun therefore reads only the first line.
+"""
+
+import hashlib
+import json
+import os
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.io.atomic import write_text
+from spingraph_ext.workflows.batch.isolation import Reply
+
+if TYPE_CHECKING:
+    from spingraph_ext.adapters.structure import MagneticStructure
+
+FORMAT = "spingraph-batch"
+VERSION = 1
+SUFFIX = ".spingraph.jsonl"
+
+
+@dataclass(frozen=True)
+class BatchEntry:
+    """How one crystal of a batch ended.
+
+    Attributes:
+        name: the path as it was given, the key of the mapping, or the formula with a hash.
+        status: "done", "failed" (bad input), "timeout" or "killed" (its process died).
+        message: the cause, unless it is done.
+        count: the number of structures.
+        seconds: the time that generating them took.
+        path: its result file.
+        skipped: whether the result was in the folder before this run.
+    """
+
+    name: str
+    status: str
+    message: str
+    count: int
+    seconds: float = field(repr=False)
+    path: Path = field(repr=False)
+    skipped: bool = field(repr=False)
+    _key: str = field(repr=False)
+
+    @property
+    def structures(self) -> "list[MagneticStructure]":
+        """The structures, best first, read from the file on each access."""
+        from spingraph_ext.adapters.structure import MagneticStructure
+
+        try:
+            lines = self.path.read_text(encoding="utf-8").splitlines()[1:]
+            if len(lines) != self.count:
+                raise ValueError(f"it holds {len(lines)} structures of {self.count}")
+            return [MagneticStructure.from_dict(json.loads(line)) for line in lines]
+        except (OSError, ValueError, KeyError) as error:
+            raise _damaged(self.path, error) from error
+
+
+class Batch(tuple[BatchEntry, ...]):
+    """The entries of a batch, one for each crystal."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{count} {status}" for status, count in sorted(Counter(e.status for e in self).items()))
+        return f"<Batch: {counts or 'empty'}; {sum(entry.count for entry in self)} structures>"
+
+
+def read_batch(folder: str | os.PathLike[str]) -> Batch:
+    """The entries in a result folder, by name. It may be read while a run is writing to it."""
+    if not Path(folder).is_dir():
+        raise SpinGraphError(f"{folder} is not a folder. Give the folder that generate_batch wrote to.")
+    entries = (read_entry(path) for path in Path(folder).iterdir() if path.name.endswith(SUFFIX))
+    return Batch(sorted(entries, key=lambda entry: entry.name))
+
+
+def entry_path(folder: Path, name: str) -> Path:
+    """A file name that is safe on any system. The hash keeps apart names that differ in case or punctuation."""
+    readable = re.sub(r"[^A-Za-z0-9.]+", "_", name)[-60:].strip("._") or "crystal"
+    return folder / f"{readable}-{hashlib.sha256(name.encode(errors='backslashreplace')).hexdigest()[:12]}{SUFFIX}"
+
+
+def read_entry(path: Path) -> BatchEntry:
+    """The entry that an earlier run left."""
+    try:
+        with path.open(encoding="utf-8") as file:
+            header = json.loads(file.readline())
+        if header["format"] != FORMAT:
+            raise ValueError(f"its format is {header['format']!r}")
+        if header["version"] == VERSION:
+            values = [header[name] for name in ("name", "status", "message", "count", "seconds")]
+            return BatchEntry(*values, path, True, header["key"])  # type: ignore[call-arg]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise _damaged(path, error) from error
+    raise SpinGraphError(
+        f"{path} has format version {header['version']!r}, and this release reads version {VERSION}. "
+        "Upgrade spingraph_ext."
+    )
+
+
+def write_entry(folder: Path, name: str, key: str, reply: Reply) -> BatchEntry:
+    """Store a crystal's result, in place of an earlier one. `key` is the hash of its input and options."""
+    path, count, seconds = entry_path(folder, name), len(reply.structures), round(reply.seconds, 3)
+    header = {"format": FORMAT, "version": VERSION, "name": name, "key": key, "status": reply.status}
+    header |= {"message": reply.message, "count": count, "seconds": seconds}
+    write_text(path, "\n".join([json.dumps(header), *reply.structures, ""]), overwrite=True)
+    return BatchEntry(name, reply.status, reply.message, count, seconds, path, False, key)
+
+
+def _damaged(path: Path, error: Exception) -> SpinGraphError:
+    return SpinGraphError(f"{path} cannot be read as a batch result ({error}). Delete it and run the batch again.")

@@ -1,0 +1,57 @@
+"""The process that generates the structures of one crystal after another. It can be killed at any time.
+
+Requests and replies are pickles on its standard input and output, which only its parent holds.
+"""
+
+import json
+import os
+import pickle
+import queue
+import sys
+import threading
+from typing import Any, BinaryIO
+
+
+def serve() -> None:
+    """Reply None when ready, and then (status, message, structures as JSON text) to each request."""
+    replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # whatever a library prints must not reach the replies
+
+    from monty.json import MontyEncoder
+
+    from spingraph_ext.adapters.convert import as_magnetic
+    from spingraph_ext.api.generation import generate
+    from spingraph_ext.errors import SpinGraphError
+
+    requests: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+    threading.Thread(target=_listen, args=(requests,), daemon=True).start()
+    _send(replies, None)
+    while True:
+        request = requests.get()
+        try:
+            folder, crystal, options = pickle.loads(request)
+            if os.path.isdir(folder):
+                os.chdir(folder)
+            results: Any = generate(crystal, **options)
+            _send(replies, ("done", "", [json.dumps(as_magnetic(one).as_dict(), cls=MontyEncoder) for one in results]))
+        except Exception as error:
+            cause = str(error) if isinstance(error, SpinGraphError) else f"{type(error).__name__}: {error}"
+            _send(replies, ("failed", cause, []))
+
+
+def _listen(requests: queue.SimpleQueue[bytes]) -> None:
+    """Pass on the requests, and end the process, even in the middle of a crystal, when the parent is gone."""
+    try:
+        while True:
+            requests.put(pickle.load(sys.stdin.buffer))
+    finally:
+        os._exit(0)
+
+
+def _send(replies: BinaryIO, reply: Any) -> None:
+    pickle.dump(reply, replies)
+    replies.flush()
+
+
+if __name__ == "__main__":
+    serve()

@@ -1,0 +1,127 @@
+"""Mean-field and Monte Carlo ordering temperatures, against closed forms, quadrature and published values."""
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk
+from ase.units import kB
+from scipy.optimize import brentq
+from scipy.sparse.linalg import eigsh
+
+from spingraph_ext.errors import LimitError, SpinGraphError
+from spingraph_ext.spinmodel import SpinModel, SpinModelWarning, Terms, allowed_terms
+from spingraph_ext.spinmodel.basis.harmonics import sphere_grid
+from spingraph_ext.spinmodel.predictions.sampler import Sampler
+
+CUBIC = bulk("Fe", "sc", a=2.5)
+CHAIN = Atoms("Fe", cell=[2.5, 20, 30], pbc=True)
+SQUARE = Atoms("Fe", cell=[2.5, 2.5, 20], pbc=True)
+TRIANGULAR = Atoms("Fe", cell=[2.5, 2.5, 20, 90, 90, 120], pbc=True)
+
+
+def in_kelvin(crystal, cutoff, values):
+    return SpinModel(allowed_terms(crystal, cutoff=cutoff), {name: kB * value for name, value in values.items()})
+
+
+@pytest.mark.parametrize(
+    ("crystal", "cutoff", "values", "temperature", "q"),
+    [
+        (CUBIC, 2.6, {"J1": -1}, 2, (0, 0, 0)),
+        (CUBIC, 2.6, {"J1": 1}, 2, (0.5, 0.5, 0.5)),
+        (bulk("Fe", cubic=True), 2.6, {"J1": 1}, 8 / 3, (0, 0, 1)),
+        (TRIANGULAR, 2.6, {"J1": 1}, 1, None),
+        (CHAIN, 5.1, {"J1": -1, "J2": 0.4}, (0.8 + 1 / 1.6) / 3, (0, 0, np.arccos(1 / 1.6) / (2 * np.pi))),
+        (CUBIC, 2.6, {}, 0, (0, 0, 0)),
+    ],
+)
+def test_mean_field(crystal, cutoff, values, temperature, q):
+    result = in_kelvin(crystal, cutoff, values).mean_field()
+    assert result.temperature == pytest.approx(temperature)
+    if q is None:  # a corner of the hexagonal zone
+        assert np.linalg.norm(result.q @ crystal.cell.reciprocal()) == pytest.approx(2 / 3 / 2.5, abs=1e-5)
+    else:
+        assert sorted(np.abs(result.q)) == pytest.approx(q, abs=1e-5)
+
+
+def test_mean_field_goes_from_heisenberg_to_ising_and_xy():
+    found = [in_kelvin(SQUARE, 2.6, {"J1": -1, "A(Fe)zz": a}).mean_field().temperature for a in (0, -500, 100)]
+    assert found == pytest.approx([4 / 3, 4, 2], rel=0.015)
+
+
+def test_mean_field_finds_the_dm_spiral():
+    polar = Atoms("FeO", positions=[(0, 0, 0), (0, 0, 2)], cell=[2.5, 20, 30], pbc=True)
+    result = in_kelvin(polar, 2.6, {"J1": -1, "D1y": 0.3}).mean_field()
+    assert result.temperature == pytest.approx(2 * np.hypot(1, 0.3) / 3)
+    assert result.q == pytest.approx((np.arctan(0.3) / (2 * np.pi), 0, 0), abs=1e-5)
+
+
+@pytest.mark.parametrize("kinds", ["JDG", "AK", "BQ", "AKJDGBQ"])
+def test_sampler_gives_the_exact_thermal_energy_of_dimers(kinds):
+    dimer = Atoms("Fe2O", positions=[(0, 0, 0), (2.5, 0, 0), (1, 1.5, 0)], cell=[12, 13, 14], pbc=True)
+    basis = allowed_terms(dimer, cutoff=3, terms=Terms(rank4=3, single_ion_rank4=True, spin=2))
+    values = np.random.default_rng(0).normal(size=len(basis)) * [name[0] in kinds for name in basis.names]
+    points, weights = sphere_grid(14)
+    pairs = np.stack(np.broadcast_arrays(points[:, None], points), axis=2).reshape(-1, 2, 3)
+    energies = np.concatenate(
+        [basis.features(np.eye(3, dtype=int), part)[:, 1:] @ values for part in np.split(pairs, 14)]
+    )
+    kT = np.array([1.0, 2.0]) * energies.std()
+    boltzmann = np.outer(weights, weights).ravel() * np.exp(-energies / kT[:, None])
+    rng = np.random.default_rng(0)
+    sampler, samples = Sampler(basis, values, np.diag([10, 10, 10]), kT, rng.normal(size=(2000, 3)), rng), []
+    for _ in range(100):
+        sampler.sweep()
+        samples.append(2 * sampler.energies())
+    assert np.mean(samples[25:], axis=0) == pytest.approx(boltzmann @ energies / boltzmann.sum(1), rel=0.03)
+
+
+def test_simple_cubic_heisenberg_model():
+    """Chen, Ferrenberg and Landau, Phys. Rev. B 48, 3249: kTc = 1.4429 |J|."""
+    result = in_kelvin(CUBIC, 2.6, {"J1": -1}).monte_carlo()
+    assert result.method == "Binder crossing"
+    assert result.temperature == pytest.approx(1.4429, rel=0.02)
+    assert abs(result.temperature - 1.4429) < 3 * result.error < 0.06
+
+
+@pytest.mark.filterwarnings("ignore:The Binder")
+def test_monte_carlo_is_seeded_and_reports_progress():
+    model, calls = in_kelvin(CUBIC, 2.6, {"J1": 1}), []
+    first = model.monte_carlo(size=4, sweeps=200, progress=lambda *pair: calls.append(pair))
+    assert first.temperature == pytest.approx(1.4429, rel=0.1)  # the antiferromagnet orders as the ferromagnet does
+    assert calls == sorted(calls) and calls[-1][0] == calls[-1][1] == calls[0][1]
+    assert model.monte_carlo(size=4, sweeps=200).temperature == first.temperature
+    assert model.monte_carlo(size=4, sweeps=200, seed=1).temperature != first.temperature
+
+
+def continuous_ising_temperature():
+    """kTc/|J| of the square lattice for spins uniform on [-1, 1], from the transfer matrices of two narrow strips.
+
+    At Tc the correlation length of a strip is proportional to its width (Nightingale's scaling).
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(4)
+
+    def width_over_length(width, temperature):
+        rows = np.indices([len(nodes)] * width).reshape(width, -1).T
+        spins = nodes[rows]
+        half = np.sqrt(weights[rows].prod(1) * np.exp((spins * np.roll(spins, 1, 1)).sum(1) / temperature))
+        second, first = eigsh(np.outer(half, half) * np.exp(spins @ spins.T / temperature), 2, v0=2 + spins[:, 0])[0]
+        return width * np.log(first / second)
+
+    return brentq(lambda t: width_over_length(5, t) - width_over_length(4, t), 0.6, 1.3, xtol=1e-3)
+
+
+def test_a_layer_orders_only_with_anisotropy():
+    with pytest.warns(SpinModelWarning, match="Mermin"):
+        assert in_kelvin(SQUARE, 2.6, {"J1": -1}).monte_carlo().temperature == 0
+    # Ising exchange between classical unit vectors is the spin-∞ Ising model.
+    result = in_kelvin(SQUARE, 2.6, {"J1": -1 / 3, "G1zz": -2 / 3, "G1xx": 1 / 3}).monte_carlo(size=8, sweeps=1000)
+    assert result.temperature == pytest.approx(continuous_ising_temperature(), rel=0.04)
+
+
+def test_bad_monte_carlo_options():
+    model = in_kelvin(CUBIC, 2.6, {"J1": -1})
+    for options in ({"size": 1}, {"sweeps": 5}, {"seed": -1}, {"size": 4.5}):
+        with pytest.raises(SpinGraphError, match=next(iter(options))):
+            model.monte_carlo(**options)
+    with pytest.raises(LimitError, match="Lower size"):
+        model.monte_carlo(size=500)

@@ -1,0 +1,47 @@
+"""Stored data names classes and functions by their module. Each of these paths must resolve for good."""
+
+import json
+import re
+from importlib import import_module
+
+import pytest
+
+import spingraph_ext
+from spingraph_ext import spinmodel
+from support import DATA, structure
+
+STORED = {  # never remove a line
+    "adapters.structure": ["MagneticStructure"],
+    "adapters.record_upkeep": ["Snapshot"],  # in pickles of a structure
+    "adapters.transformation": ["SymmetricMagneticTransformation"],
+    "plugins.transformation": ["SymmetricMagneticTransformation"],  # in pickles
+    "spinmodel.model": ["SpinModel"],
+    "workflows.maker": ["MagneticOrderingsMaker"],
+    "workflows.summary": ["NoncollinearOrderingsDocument", "NoncollinearOutput"],
+    "workflows.jobs": ["enumerate_orderings", "run_orderings", "carry_moments", "summarise_orderings"],
+}
+
+
+def named_paths(text):
+    return set(re.findall(r'"@module":\s*"spingraph_ext\.([\w.]+)",\s*"@class":\s*"(\w+)"', text))
+
+
+@pytest.mark.parametrize("module", STORED)
+def test_a_stored_path_resolves(module):
+    if module.startswith("workflows"):
+        pytest.importorskip("atomate2")
+    loaded = import_module(f"spingraph_ext.{module}")
+    assert all(callable(getattr(loaded, name)) for name in STORED[module])
+
+
+def test_the_samples_and_new_files_name_only_listed_paths():
+    oxide = structure("MnO")
+    objects = [
+        spingraph_ext.generate(oxide, limit=1)[0],
+        spingraph_ext.SymmetricMagneticTransformation(),
+        spinmodel.SpinModel(spinmodel.allowed_terms(oxide, cutoff=3.3, terms="isotropic"), {"J1": 0.01}),
+    ]
+    texts = [json.dumps(one.as_dict()) for one in objects] + [path.read_text() for path in DATA.rglob("*.json*")]
+    found = set().union(*map(named_paths, texts))
+    assert len(found) >= 3
+    assert all(name in STORED.get(module, ()) for module, name in found), found
