@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from spingraph_ext.api.family import Family
     from spingraph_ext.api.generation import compatible_group, enumerate_families, generate, iter_structures
     from spingraph_ext.api.identification import identify
-    from spingraph_ext.errors import LimitError, SpinGraphError
+    from spingraph_ext.errors import LimitError, SpinGraphError, SpinGraphWarning
     from spingraph_ext.groups.spin_group import SpinGroup
     from spingraph_ext.io.files import read_magnetic, write_magnetic
     from spingraph_ext.plugins.transformation import SymmetricMagneticTransformation
@@ -31,6 +31,7 @@ __all__ = [
     "MagneticStructure",
     "PymatgenAdapter",
     "SpinGraphError",
+    "SpinGraphWarning",
     "SpinGroup",
     "SymmetricMagneticTransformation",
     "compatible_group",
@@ -53,7 +54,7 @@ __getattr__ = loader(
         "api.identification": ("identify",),
         "adapters.structure": ("MagneticStructure",),
         "plugins.transformation": ("SymmetricMagneticTransformation",),
-        "errors": ("LimitError", "SpinGraphError"),
+        "errors": ("LimitError", "SpinGraphError", "SpinGraphWarning"),
         "groups.spin_group": ("SpinGroup",),
         "io.files": ("read_magnetic", "write_magnetic"),
         "spinmodel": ("fit_spin_model", "select_configurations"),
