@@ -15,7 +15,8 @@ STORED = {  # never remove a line
     "adapters.record_upkeep": ["Snapshot"],  # in pickles of a structure
     "adapters.transformation": ["SymmetricMagneticTransformation"],
     "plugins.transformation": ["SymmetricMagneticTransformation"],  # in pickles
-    "spinmodel.model": ["SpinModel"],
+    "spinmodel": ["SpinModel"],
+    "spinmodel.model": ["SpinModel"],  # in pickles
     "workflows.maker": ["MagneticOrderingsMaker"],
     "workflows.summary": ["NoncollinearOrderingsDocument", "NoncollinearOutput"],
     "workflows.jobs": ["enumerate_orderings", "run_orderings", "carry_moments", "summarise_orderings"],
