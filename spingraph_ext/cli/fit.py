@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from spingraph_ext.cli import terminal
+from spingraph_ext.cli.fit_inputs import read_configurations, read_energies
 from spingraph_ext.errors import SpinGraphError
 
 _EXPORTS = ("magnopy", "tb2j", "spirit")
@@ -64,8 +65,8 @@ def run(args: argparse.Namespace) -> int:
     reaches = {name: getattr(args, name) for name in _REACHES if getattr(args, name) is not None}
     model = fit_spin_model(
         args.crystal,
-        [structure for path in args.configurations for structure in _read_configurations(path)],
-        None if args.energies is None else _read_energies(args.energies),
+        [structure for path in args.configurations for structure in read_configurations(path)],
+        None if args.energies is None else read_energies(args.energies),
         magnetic=args.magnetic and [int(word) if word.isdecimal() else word for word in args.magnetic],
         cutoff=args.cutoff,
         terms=replace(as_terms(args.terms), single_ion_rank4=args.single_ion_rank4, spin=args.spin, **reaches),
@@ -105,36 +106,6 @@ def _check_outputs(args: argparse.Namespace) -> None:
     for name in (args.plot, args.parity):
         if name is not None and Path(name).suffix.lower() not in (".png", ".pdf", ".svg"):
             raise SpinGraphError(f"{name} names no picture format. End it in .png, .pdf or .svg.")
-
-
-def _read_configurations(path: str) -> list[Any]:
-    import ase.io
-
-    from spingraph_ext.io.files import read_magnetic
-    from spingraph_ext.workflows.run_database import stored_runs
-
-    if not os.path.isfile(path):
-        raise SpinGraphError(f"{path} is not a file. Check the name.")
-    suffix = Path(path.lower().removesuffix(".gz")).suffix
-    if suffix in (".json", ".mcif", ".scif", ".cif"):
-        return [read_magnetic(path)]
-    if Path(path).suffix == ".db" and (runs := stored_runs(path)):
-        return runs
-    frames = ":" if suffix in (".extxyz", ".xyz", ".traj", ".db") else "-1:"
-    try:
-        return list(ase.io.read(os.path.abspath(path), frames, do_not_split_by_at_sign=True))
-    except Exception as error:  # ASE's readers raise every type
-        raise SpinGraphError(
-            f"{path} cannot be read ({type(error).__name__}: {error}). Give a whole file in a format that ASE reads."
-        ) from error
-
-
-def _read_energies(path: str) -> list[float]:
-    try:
-        lines = Path(path).read_text(encoding="utf-8-sig").splitlines()
-        return [float(text) for line in lines if (text := line.partition("#")[0].strip())]
-    except (OSError, ValueError) as error:
-        raise SpinGraphError(f"{path} cannot be read ({error}). Give UTF-8 text with one energy a line.") from error
 
 
 def _save(figure: Any, path: Path) -> None:
