@@ -17,12 +17,13 @@ from spingraph_ext.api.argument_types import (
     Vectors,
 )
 from spingraph_ext.api.family import Family
+from spingraph_ext.api.family_table import FamilyList
 from spingraph_ext.api.loading import load_crystal
 from spingraph_ext.api.options import DEFAULT_LIMIT, DEFAULT_SYMPREC, Options, with_documented_options
 from spingraph_ext.api.planning import constraints, plan
 from spingraph_ext.api.results import ResultBuilder
 from spingraph_ext.api.selection import prepare, prepare_one_orbit
-from spingraph_ext.api.tables import FamilyList, StructureList
+from spingraph_ext.api.tables import StructureList
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.groups.compatible import CompatibleGroup
 from spingraph_ext.groups.spin_group import SpinGroup
