@@ -41,25 +41,29 @@ def real_graphs(cell: MagneticCell, generators: Generators) -> ConstraintGraphs:
     return ConstraintGraphs(targets.reshape(matrices.shape[:3]), matrices, generators.loops)
 
 
-def fourier_graphs(cell: MagneticCell, waves: Waves, turned: np.ndarray, generators: Generators) -> ConstraintGraphs:
+def fourier_graphs(
+    cell: MagneticCell, waves: Waves, wave_images: np.ndarray, generators: Generators
+) -> ConstraintGraphs:
     """Vertex i × len(waves) + m holds (Re, Im) of S_i(q_m), and S_j(q') = exp(i q'·T_ij) O S_i(q) along each edge.
 
-    `turned` (p, waves) is the place of q' for each parent operation. The last generator is the conjugation constraint,
-    S_i(-q) = S_i(q)*.
+    `wave_images` (p, waves) is the place of q' for each parent operation. The last generator is the conjugation
+    constraint, S_i(-q) = S_i(q)*.
     """
     images, offsets = cell.site_images
     operations = generators.operations
     (count, batch), sites, size = operations.shape, len(cell.sites), len(waves)
-    steps = offsets[operations] + generators.shifts[:, :, None]
-    turns = steps @ waves.numerators[turned[operations]].transpose(0, 1, 3, 2) % waves.denominator
+    steps = offsets[operations] + generators.shifts[:, :, None]  # (g, b, sites, 3): T_ij
+    target_waves = waves.numerators[wave_images[operations]]  # (g, b, waves, 3): q' times the denominator
+    turns = steps @ target_waves.transpose(0, 1, 3, 2) % waves.denominator
     phases = np.exp(2j * np.pi / waves.denominator * turns).reshape(count, batch, sites * size, 1, 1)
     blocks = phases * generators.spins[:, :, None]
+    # A complex matrix A + iB acts on (Re, Im) as [[A, -B], [B, A]].
     matrices = np.empty((count + 1, batch, sites * size, 6, 6))
     matrices[:count, ..., :3, :3] = matrices[:count, ..., 3:, 3:] = blocks.real
     matrices[:count, ..., 3:, :3], matrices[:count, ..., :3, 3:] = blocks.imag, -blocks.imag
     matrices[count] = _CONJUGATION
     targets = np.empty((count + 1, batch, sites, size), dtype=int)
-    targets[:count] = images[operations][..., None] * size + turned[operations][:, :, None]
+    targets[:count] = images[operations][..., None] * size + wave_images[operations][:, :, None]
     targets[count] = np.arange(sites)[:, None] * size + waves.opposite
     loops = np.zeros((*generators.loops.shape[:2], 6, 6))
     loops[..., :3, :3] = loops[..., 3:, 3:] = generators.loops

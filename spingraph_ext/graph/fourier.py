@@ -4,6 +4,9 @@ import numpy as np
 
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.propagation import Waves
+from spingraph_ext.lattice.tolerances import NEGLIGIBLE
+
+NO_AMPLITUDE = 1e-7  # an absent wave's amplitude is rounding, or the 1e-8 that a solver leaves
 
 
 def to_moments(cell: MagneticCell, waves: Waves, amplitudes: np.ndarray) -> np.ndarray:
@@ -16,7 +19,7 @@ def to_amplitudes(cell: MagneticCell, waves: Waves, patterns: np.ndarray) -> np.
     return waves.phases(cell.points).T @ patterns.reshape(len(patterns), -1, cell.cells, 3) / cell.cells
 
 
-def support(cell: MagneticCell, waves: Waves, patterns: np.ndarray, tolerance: float = 1e-7) -> np.ndarray:
+def support(cell: MagneticCell, waves: Waves, patterns: np.ndarray, tolerance: float = NO_AMPLITUDE) -> np.ndarray:
     """Whether each pattern (b, N, 3) holds each wave, shape (b, waves)."""
     return np.abs(to_amplitudes(cell, waves, patterns)).max((1, 3)) > tolerance
 
@@ -26,7 +29,7 @@ def project_basis(cell: MagneticCell, waves: Waves, basis: np.ndarray) -> np.nda
     projected = to_moments(cell, waves, to_amplitudes(cell, waves, basis)).reshape(len(basis), -1)
     kept = []
     for row in range(len(projected)):
-        if (norm := np.linalg.norm(projected[row])) > 1e-6:
+        if (norm := np.linalg.norm(projected[row])) > NEGLIGIBLE:
             kept.append(unit := projected[row] / norm)
             projected[row:] -= np.outer(projected[row:] @ unit, unit)
     return np.array(kept).reshape(len(kept), len(cell), 3)

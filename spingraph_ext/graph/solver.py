@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 _NULL = 1e-8  # a rotation by 2π/n around a cycle gives 4 sin²(π/n), far above this for any cell within the limits
+_NO_PIVOT = 1e-7  # a diagonal entry of a projector, under which its range has no part along that axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,18 +47,21 @@ def solve(graphs: ConstraintGraphs) -> Solution:
     """The null space of each graph."""
     count, batch, vertices, width, _ = graphs.matrices.shape
     size = batch * vertices
+    # The graphs of the batch are numbered through, as one graph with more components.
     targets = (graphs.targets + np.arange(0, size, vertices)[:, None]).reshape(count, size)
     matrices = graphs.matrices.reshape(count, size, width, width)
     components, tree, levels = _spanning_forest(targets.tolist(), size)
     edges, labels, roots = np.array(tree), np.array(components), np.array(levels[0])
     generators, sources = np.divmod(edges, size)
+    # Down the trees, a depth at a time: M_target = P M_source.
     transport = np.empty((size, width, width))
     transport[roots] = np.eye(width)
     for level in map(np.array, levels[1:]):
         above = sources[level]
         transport[level] = matrices[generators[level], above] @ transport[above]
 
-    # Tree edges give zero rows. The null space of the stacked rows A is that of the k×k matrix AᵀA.
+    # Each edge gives the rows M_j - P M_i, zero in the tree.
+    # The null space of the stacked rows A is that of the k×k matrix AᵀA.
     rows = (transport[targets] - matrices @ transport).transpose(1, 0, 2, 3).reshape(size, -1, width)
     loops = graphs.loops.reshape(batch, -1, width)
     squares = (loops.transpose(0, 2, 1) @ loops)[roots // vertices]
@@ -100,7 +104,7 @@ def _echelon(projectors: np.ndarray) -> np.ndarray:
     columns = np.zeros_like(projectors)
     for j in range(projectors.shape[1]):
         pivots = projectors[:, j, j]
-        if (keep := pivots > 1e-7).any():
-            column = columns[:, :, j] = projectors[:, :, j] * (keep / np.sqrt(np.maximum(pivots, 1e-7)))[:, None]
+        if (keep := pivots > _NO_PIVOT).any():
+            column = columns[:, :, j] = projectors[:, :, j] * (keep / np.sqrt(np.maximum(pivots, _NO_PIVOT)))[:, None]
             projectors = projectors - column[:, :, None] * column[:, None]
     return columns

@@ -10,6 +10,10 @@ from spingraph_ext.groups.table import CayleyTable
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.integer import cell_index, hermite, is_integer, rounded, volume
 from spingraph_ext.lattice.propagation import Waves
+from spingraph_ext.lattice.tolerances import ROUNDING, ROUNDING_DIGITS
+
+_TABLE_BATCH = 2**19  # entries of the Cayley table that are made at once
+_KEEPS_PATTERN = 1e-7  # between fingerprints of a finished pattern, which a solver may have left 1e-8 from exact
 
 
 def allowed_operations(group: ParentGroup, cell: MagneticCell, waves: Waves | None) -> np.ndarray:
@@ -31,6 +35,11 @@ def normalised(patterns: np.ndarray) -> np.ndarray:
     return patterns / np.sqrt(np.einsum("bni,bni->b", patterns, patterns))[:, None, None]
 
 
+def matches_identity(fingerprints: np.ndarray, tolerance: float) -> np.ndarray:
+    """From fingerprints (b, order), whether each element keeps each pattern. Element 0 is the identity."""
+    return np.abs(fingerprints - fingerprints[:, :1]) < tolerance
+
+
 class CompatibleGroup:
     """The finite group that acts on the patterns of one magnetic cell.
 
@@ -41,19 +50,22 @@ class CompatibleGroup:
 
     def __init__(self, group: ParentGroup, cell: MagneticCell, waves: Waves | None = None) -> None:
         self.parent_group, self.cell = group, cell
+        self.magnetic, self.named, self.free_axes = group.magnetic, group.named, group.free
         self.waves = None if waves is None else waves.select(waves.fit(cell.form))
         kept = allowed_operations(group, cell, waves)
         matrices, labels, _ = group.spin_table
+        # Each kept operation is followed by each translation of the parent group, modulo the magnetic cell.
         steps = cell.points
         if group.named:
-            steps = steps[is_integer(steps @ np.linalg.inv(hermite(np.vstack([group.lattice, cell.form])))).all(1)]
+            reachable = hermite(np.vstack([group.lattice, cell.form]))
+            steps = steps[is_integer(steps @ np.linalg.inv(reachable)).all(1)]
         cells = cell_index(cell.form, steps[:, None] + group.shifts[kept]).ravel()
         kept = np.tile(kept, len(steps))
-        if group.named:
+        if group.named:  # its own cell may be the larger one, and then elements repeat
             codes = (cells * len(cell.parent.rotations) + group.operations[kept]) * len(matrices) + labels[kept]
             first = np.unique(codes, return_index=True)[1]
             # Representatives of classes use early elements: short translations, and spin matrices near the identity.
-            nearness = (group.spins[kept[first]] * (np.diag([3, 2, 1]) + 1)).sum((1, 2)).round(9)
+            nearness = (group.spins[kept[first]] * (np.diag([3, 2, 1]) + 1)).sum((1, 2)).round(ROUNDING_DIGITS)
             first = first[np.lexsort((-nearness, group.operations[kept[first]], cells[first]))]
             kept, cells = kept[first], cells[first]
         self.operations, self._cells, self._labels = group.operations[kept], cells, labels[kept]
@@ -64,6 +76,7 @@ class CompatibleGroup:
 
     @cached_property
     def _addition(self) -> np.ndarray:
+        """The primitive cell (cells, cells) that the sum of two translations reaches."""
         points = self.cell.points
         return cell_index(self.cell.form, points[:, None] + points).astype(np.int32)
 
@@ -94,30 +107,32 @@ class CompatibleGroup:
         return places
 
     @cached_property
-    def _turned(self) -> np.ndarray:
+    def _rotated_cells(self) -> np.ndarray:
         """The cell (p, order) of the product of each parent operation with each element."""
         parent = self.cell.parent
-        turned = self.shifts @ parent.rotations.transpose(0, 2, 1) + parent.products[1][:, self.operations]
-        return cell_index(self.cell.form, turned)
+        offsets = parent.products[1][:, self.operations]
+        return cell_index(self.cell.form, self.shifts @ parent.rotations.transpose(0, 2, 1) + offsets)
 
     def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """The elements (len(left), len(right)) that are the products, or -1 where one is not in the group."""
-        return self._places[
-            self.cell.parent.products[0][self.operations[left]][:, self.operations[right]],
-            self.parent_group.spin_table[2][self._labels[left]][:, self._labels[right]],
-            self._addition[self._cells[left, None], self._turned[:, right][self.operations[left]]],
-        ]
+        """The elements (len(left), len(right)) that are the products, or -1 where one is not in the group.
+
+        {O‖g|T} {O'‖g'|T'} = {O O'‖g g'|T + R T' + t(g, g')}, where t is the offset in `ParentCell.products`.
+        """
+        operations = self.cell.parent.products[0][self.operations[left]][:, self.operations[right]]
+        spins = self.parent_group.spin_table[2][self._labels[left]][:, self._labels[right]]
+        cells = self._addition[self._cells[left, None], self._rotated_cells[:, right][self.operations[left]]]
+        return self._places[operations, spins, cells]
 
     def cayley_table(self) -> CayleyTable:
         """The multiplication table, checked for identity, closure and inverses. It is large, so it is not kept."""
-        every, step = np.arange(len(self)), max(1, 2**19 // len(self))
+        every, step = np.arange(len(self)), max(1, _TABLE_BATCH // len(self))
         table = np.empty((len(self), len(self)), dtype=np.int16)
         for start in range(0, len(self), step):
             table[start : start + step] = self.products(every[start : start + step], every)
         return CayleyTable(table)
 
     @cached_property
-    def _kernel(self) -> np.ndarray | None:
+    def _projector(self) -> np.ndarray | None:
         """P_Q between the primitive cells (cells, cells), or None when Q holds every wave of the cell."""
         if self.waves is None or len(self.waves) == self.cell.cells:
             return None
@@ -126,20 +141,20 @@ class CompatibleGroup:
 
     def project(self, patterns: np.ndarray) -> np.ndarray:
         """P_Q applied to patterns (..., N, k)."""
-        if self._kernel is None:
+        if self._projector is None:
             return patterns
-        return (self._kernel @ patterns.reshape(-1, self.cell.cells, patterns.shape[-1])).reshape(patterns.shape)
+        return (self._projector @ patterns.reshape(-1, self.cell.cells, patterns.shape[-1])).reshape(patterns.shape)
 
     @cached_property
     def site_characters(self) -> np.ndarray:
         """The trace (order,) of each element on scalar patterns inside V_Q."""
-        if self._kernel is None:
+        if self._projector is None:
             return (self.permutations == np.arange(len(self.cell))).sum(1).astype(float)
-        local, cells = np.divmod(self.permutations[:, :: self.cell.cells], self.cell.cells)
-        # An element commutes with P_Q, so its trace is that of P_Q with the rows permuted.
-        every = self.permutations % self.cell.cells
-        traces = self._kernel[every, np.arange(len(self.cell)) % self.cell.cells].reshape(*cells.shape, -1).sum(2)
-        return (traces * (local == np.arange(len(self.cell.sites)))).sum(1)
+        # The trace of P_Q D(g) is Σ_i P_Q[g(i), i], and P_Q joins only the copies of one parent atom.
+        cells, atoms = self.cell.cells, len(self.cell.sites)
+        atom_stays = self.permutations[:, ::cells] // cells == np.arange(atoms)  # (order, atoms)
+        entries = self._projector[self.permutations % cells, np.arange(len(self.cell)) % cells]
+        return (entries.reshape(len(self), atoms, cells).sum(2) * atom_stays).sum(1)
 
     @cached_property
     def characters(self) -> np.ndarray:
@@ -153,6 +168,7 @@ class CompatibleGroup:
 
     @cached_property
     def _probe(self) -> np.ndarray:
+        """Fixed random complex weights (N, 3)."""
         return np.random.default_rng(1).normal(size=(len(self.cell), 3, 2)).view(complex)[..., 0]
 
     @cached_property
@@ -162,31 +178,35 @@ class CompatibleGroup:
 
     @cached_property
     def _spin_probes(self) -> np.ndarray:
+        """The weights (order, 3N) that, on a pattern, give what `_probe` gives on its image."""
         return (self._probe[self.permutations] @ self.spins).reshape(len(self), -1)
 
     def locked_fingerprints(self, patterns: np.ndarray) -> np.ndarray:
         """A random linear function (b, order) of the image of each pattern (b, N, 3) under each element."""
-        if len(self.parent_group.free) == 3:
+        if len(self.free_axes) == 3:
             return np.zeros((len(patterns), len(self)), dtype=complex)
         return patterns.reshape(len(patterns), -1) @ self._spin_probes.T
 
     def fingerprints(self, patterns: np.ndarray) -> np.ndarray:
-        """Complex numbers (b, order), equal for two images just when a rotation of the free spin axes relates them."""
-        free = self.parent_group.free
+        """Complex numbers (b, order), equal for two images just when a rotation of the free spin axes relates them.
+
+        On the free axes it is v·v for the spin vector v = Σ_i w_g(i) S_i, with random complex weights w. That is a
+        random linear function of the scalar products S_i·S_j, which fix a pattern up to such a rotation.
+        """
+        free = self.free_axes
         if not len(free):
             return self.locked_fingerprints(patterns)
-        columns = (free @ patterns.transpose(0, 2, 1)).reshape(-1, len(self.cell))
-        prints = ((columns @ self.site_probes.T) ** 2).reshape(len(patterns), -1, len(self)).sum(1)
-        return prints if len(free) == 3 else prints + self.locked_fingerprints(patterns)
+        components = (free @ patterns.transpose(0, 2, 1)).reshape(-1, len(self.cell))
+        squares = ((components @ self.site_probes.T) ** 2).reshape(len(patterns), -1, len(self)).sum(1)
+        return squares if len(free) == 3 else squares + self.locked_fingerprints(patterns)
 
     def stabilisers(self, patterns: np.ndarray) -> np.ndarray:
         """Whether each element keeps each pattern (b, N, 3), shape (b, order)."""
-        prints = self.fingerprints(normalised(patterns))
-        return np.abs(prints - prints[:, :1]) < 1e-7
+        return matches_identity(self.fingerprints(normalised(patterns)), _KEEPS_PATTERN)
 
     def as_spin_group(self) -> SpinGroup:
         """All the elements, with the continuous part that the free spin axes carry."""
-        free = self.parent_group.free
+        free = self.free_axes
         elements = (self.cell, self.operations, self.shifts, self.spins + free.T @ free)
         if len(free) == 2:
             return cell_group(*elements, "collinear", np.cross(*free))
@@ -205,5 +225,5 @@ def cell_group(
     parent, inverse = cell.parent, np.linalg.inv(cell.basis)
     rotations = rounded(inverse.T @ parent.rotations[operations] @ cell.basis.T)
     translations = (parent.translations[operations] + shifts) @ inverse
-    translations -= np.floor(translations + 1e-9)
+    translations -= np.floor(translations + ROUNDING)
     return SpinGroup(cell.basis @ parent.lattice, rotations, translations, spins, spin_only, axis)

@@ -5,6 +5,12 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+SMALL_ORDER = 96  # up to this order the irreps of a group come from its table, and are remembered
+_DEGENERATE = 1e-11  # eigenvalues this close, relative to the largest, belong to one irreducible space
+_ABSENT = 1e-6  # an eigenvalue this small, relative to the largest, belongs to a space that the random vectors miss
+_CHARACTER_SCALE = 1e6  # characters are compared to six decimals
+_OFF_THE_HALF = 0.123  # added before rounding them, so that no simple number lies where the rounding changes
+
 
 @dataclass(frozen=True, eq=False)
 class Irreps:
@@ -25,7 +31,7 @@ class Irreps:
 
 def group_irreps(table: np.ndarray) -> Irreps:
     """All of them for the group with this Cayley table. Small groups recur, so they are remembered."""
-    if len(table) > 96:
+    if len(table) > SMALL_ORDER:
         return action_irreps(table)
     return _remembered(table.astype(np.int8).tobytes(), len(table))
 
@@ -43,15 +49,17 @@ def action_irreps(permutations: np.ndarray) -> Irreps:
     order, size = permutations.shape
     orbits = np.random.default_rng(0).normal(size=(4, size))[:, permutations].reshape(-1, size)
     values, vectors = np.linalg.eigh(orbits.T @ orbits)
-    edges = [0, *(np.flatnonzero(np.diff(values) > 1e-11 * values[-1]) + 1).tolist(), size]
+    edges = [0, *(np.flatnonzero(np.diff(values) > _DEGENERATE * values[-1]) + 1).tolist(), size]
     found: dict[tuple[int, ...], np.ndarray] = {}
     for start, stop in zip(edges, edges[1:], strict=False):
-        if stop - start <= 3 and values[start] > 1e-6 * values[-1]:
+        if stop - start <= 3 and values[start] > _ABSENT * values[-1]:
             space = vectors[:, start:stop]
             matrices = space[permutations].transpose(0, 2, 1) @ space
-            key = tuple(np.rint(np.einsum("hii->h", matrices) * -1e6 + 0.123).astype(int).tolist())
+            characters = np.einsum("hii->h", matrices)
+            key = tuple(np.rint(_OFF_THE_HALF - _CHARACTER_SCALE * characters).astype(int).tolist())
             if key not in found:
                 found[key] = _aligned(matrices)
+    # By dimension, which is the first character; then by falling characters, so the trivial irrep leads.
     ordered = [found[key] for key in sorted(found, key=lambda key: (-key[0], key))]
     return Irreps(ordered, np.array([np.einsum("hii->h", m) for m in ordered]).reshape(-1, order))
 

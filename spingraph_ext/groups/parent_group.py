@@ -15,8 +15,11 @@ from spingraph_ext.groups.spin_group import SpinGroup
 from spingraph_ext.groups.table import CayleyTable
 from spingraph_ext.lattice.integer import IDENTITY, hermite, is_integer, rounded
 from spingraph_ext.lattice.parent import ParentCell
+from spingraph_ext.lattice.tolerances import SAME_FINGERPRINT
 
 _PROBE = np.sqrt([2.0, 3, 5, 7, 11, 13, 17, 19, 23])  # rationally independent weights that tell 3×3 matrices apart
+_PRODUCT_ERROR = 1e-7  # of that weighted sum for a product of two polished matrices
+_WHOLE_SHIFT = 0.05  # in cells; a group with rounded numbers still differs from the crystal's by whole translations
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +56,7 @@ class ParentGroup:
         matrix = rounded(group.lattice @ np.linalg.inv(parent.lattice))
         operations = parent.rotation_index(rounded(matrix.T @ group.rotations @ np.linalg.inv(matrix.T)))
         shifts = group.translations @ matrix - parent.translations[operations]
-        if (operations < 0).any() or not is_integer(shifts, 0.05).all():
+        if (operations < 0).any() or not is_integer(shifts, _WHOLE_SHIFT).all():
             raise SpinGraphError(f"The group is not a symmetry of this {parent.symbol} crystal. Check its setting.")
         spins, free = group.spins, np.zeros((0, 3))
         if group.spin_only == "full":
@@ -81,34 +84,40 @@ class ParentGroup:
     def variants(self, kept: np.ndarray) -> list["ParentGroup"]:
         """This group and its images under the crystal's operations, up to those (p,) that a request has `kept`."""
         products, offsets = self.parent.products
-        own, left, found = np.unique(self.operations), np.ones(len(products), dtype=bool), []
-        while left.any():
-            g = int(left.argmax())
-            left[products[np.flatnonzero(kept)[:, None], products[g, own]]] = False
-            operations = products[products[g, self.operations], products[g].argmin()]
+        own, uncovered, found = np.unique(self.operations), np.ones(len(products), dtype=bool), []
+        while uncovered.any():
+            # g G g⁻¹ is the same, to the request, for every g in one double coset (kept) g (own).
+            g = int(uncovered.argmax())
+            uncovered[products[np.flatnonzero(kept)[:, None], products[g, own]]] = False
+            g_inverse = products[g].argmin()
+            operations = products[products[g, self.operations], g_inverse]
+            # The shift T' of h' = g h g⁻¹ follows from h' g = g h: T' + t(h', g) = R_g T + t(g, h).
             rotation, axial = self.parent.rotations[g], self.parent.axial[g]
             shifts = self.shifts @ rotation.T + offsets[g, self.operations] - offsets[operations, g]
-            turned = (axial @ self.spins @ axial.T, hermite(self.lattice @ rotation.T), self.free @ axial.T)
-            found.append(ParentGroup(self.parent, operations, shifts, *turned, self.magnetic, True) if g else self)
+            spins, lattice = axial @ self.spins @ axial.T, hermite(self.lattice @ rotation.T)
+            image = ParentGroup(
+                self.parent, operations, shifts, spins, lattice, self.free @ axial.T, self.magnetic, True
+            )
+            found.append(image if g else self)
         return found
 
     @cached_property
     def spin_table(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The distinct spin matrices (u, 3, 3), each operation's place (g,) among them, and their products (u, u)."""
         values = self.spins.reshape(-1, 9) @ _PROBE
-        first, labels = np.unique((np.abs(values[:, None] - values) < 1e-8).argmax(1), return_inverse=True)
+        first, labels = np.unique((np.abs(values[:, None] - values) < SAME_FINGERPRINT).argmax(1), return_inverse=True)
         matrices, values = self.spins[first], values[first]
         products = (matrices[:, None] @ matrices).reshape(len(first), -1, 9) @ _PROBE
         order = np.argsort(values)
-        table = order[np.searchsorted(values[order] + 1e-8, products) % len(order)]
-        if np.abs(values[table] - products).max() > 1e-7:
+        table = order[np.searchsorted(values[order] + SAME_FINGERPRINT, products) % len(order)]
+        if np.abs(values[table] - products).max() > _PRODUCT_ERROR:
             raise SpinGraphError("The group's spin matrices are not closed under products. List every operation.")
         return matrices, labels, table
 
 
 def normal_axes(axis: np.ndarray) -> np.ndarray:
     """Two unit vectors (2, 3) that make a right-handed frame with a unit `axis`; x and y for z."""
-    first = np.eye(3)[np.argmax(np.abs(axis) < 0.7)]
+    first = np.eye(3)[np.argmax(np.abs(axis) < 0.7)]  # the first Cartesian axis that is over 45° from it
     first = first - axis * (first @ axis)
     first /= np.linalg.norm(first)
     return np.array([first, np.cross(axis, first)])

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 SpinOnly = Literal["none", "coplanar", "collinear", "full"]
+_TYPED_MATRIX = 1e-2  # the error of a spin matrix that was written with two or three decimals
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,4 +46,6 @@ class SpinGroup:
         """Whether spins turn with the lattice, O = ±det(R) R, as in a magnetic space group."""
         cartesian = self.lattice.T @ self.rotations @ np.linalg.inv(self.lattice.T)
         signs = np.sign(np.linalg.det(cartesian) * np.linalg.det(self.spins))
-        return self.spin_only == "none" and np.allclose(self.spins, signs[:, None, None] * cartesian, atol=1e-2)
+        return self.spin_only == "none" and np.allclose(
+            self.spins, signs[:, None, None] * cartesian, atol=_TYPED_MATRIX
+        )

@@ -12,6 +12,9 @@ from spingraph_ext.lattice.integer import reducing_matrix
 MAX_ATOMS = 20_000
 MAX_SYMPREC = 0.5  # Å
 CLOSEST = 0.3  # Å; less than half of the shortest bond, that of H2
+SINGULAR_CELL = 1e-4  # Å; a cell that is thinner than this has dependent vectors
+_INSIDE_BOX = 1 - 1e-12  # the tree refuses a point on the far face of its box
+_PADDING = 10  # Å of vacuum, at least, along a direction that does not repeat
 
 
 def check_cell(lattice: np.ndarray, points: np.ndarray, symprec: float, periodic: Sequence[bool]) -> np.ndarray:
@@ -30,13 +33,13 @@ def check_cell(lattice: np.ndarray, points: np.ndarray, symprec: float, periodic
     if not repeats.any():
         raise SpinGraphError("The crystal is periodic in no direction. Give it a cell and set pbc=True.")
     _, sizes, frame = np.linalg.svd(lattice[repeats])
-    if sizes.min() < 1e-4:
+    if sizes.min() < SINGULAR_CELL:
         raise SpinGraphError(f"The lattice {lattice.tolist()} is singular. Give independent cell vectors.")
 
     lattice = np.array(lattice, dtype=float)
     for count, (axis, normal) in enumerate(zip(np.flatnonzero(~repeats), frame[repeats.sum() :], strict=True)):
         # Longer than any periodic vector and than twice the sample, so that it adds no symmetry of its own.
-        length = (2 + count) * (np.ptp(points @ normal) + sizes.max() + 10)
+        length = (2 + count) * (np.ptp(points @ normal) + sizes.max() + _PADDING)
         lattice[axis] = normal * (length if normal @ lattice[axis] >= 0 else -length)
     _check_distances(reducing_matrix(lattice, periodic) @ lattice, points)
     return lattice
@@ -49,7 +52,7 @@ def _check_distances(lattice: np.ndarray, points: np.ndarray) -> None:
         raise SpinGraphError(f"The cell is only {heights.min():.3f} Å thick, so atoms overlap. Give its vectors in Å.")
     # Close atoms are close along the normal of each face, which a tree on a periodic box can look up.
     inside = (points @ inverse) % 1 % 1
-    tree = KDTree(inside * heights * (1 - 1e-12), boxsize=heights)
+    tree = KDTree(inside * heights * _INSIDE_BOX, boxsize=heights)
     pairs = tree.query_pairs(CLOSEST, p=np.inf, output_type="ndarray")
     gaps = inside[pairs[:, 0]] - inside[pairs[:, 1]]
     distances = np.linalg.norm((gaps - np.rint(gaps)) @ lattice, axis=1)

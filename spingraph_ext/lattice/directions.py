@@ -6,14 +6,17 @@ import numpy as np
 
 from spingraph_ext.lattice.integer import reducing_matrix
 from spingraph_ext.lattice.parent import ParentCell
+from spingraph_ext.lattice.tolerances import NEGLIGIBLE, NEGLIGIBLE_DIGITS, ROUNDING, ROUNDING_DIGITS
 
 _BODY_DIAGONALS = np.array([(1, y, z) for y, z in product((1, -1), repeat=2)]) / np.sqrt(3)
+_NEAR_AXIS = np.cos(np.radians(12))  # a step of the grid this close to an axis adds nothing to it
+_NO_AXIS = 1e-12  # the rounding left in the zero vector that the identity and the inversion give
 
 
-def distinct_lines(vectors: np.ndarray, cosine: float = 1 - 1e-9) -> np.ndarray:
+def distinct_lines(vectors: np.ndarray, cosine: float = 1 - ROUNDING) -> np.ndarray:
     """Unit vectors (m, 3) along the non-zero vectors, without any that is within `cosine` of an earlier line."""
     norms = np.linalg.norm(vectors, axis=1)
-    units = vectors[norms > 1e-6] / norms[norms > 1e-6, None]
+    units = vectors[norms > NEGLIGIBLE] / norms[norms > NEGLIGIBLE, None]
     return units[~np.tril(np.abs(units @ units.T) > cosine, -1).any(1)]
 
 
@@ -22,9 +25,9 @@ def rotation_axes(matrices: np.ndarray) -> np.ndarray:
     proper = matrices * np.sign(np.linalg.det(matrices))[:, None, None]
     # R + Rᵀ - (tr R - 1) is a multiple of the projector onto the axis.
     outer = proper + proper.transpose(0, 2, 1) - (np.einsum("gii->g", proper) - 1)[:, None, None] * np.eye(3)
-    axes = outer[np.arange(len(outer)), np.einsum("gii->gi", outer).round(9).argmax(1)]
+    axes = outer[np.arange(len(outer)), np.einsum("gii->gi", outer).round(ROUNDING_DIGITS).argmax(1)]
     lines = distinct_lines(axes)
-    shares = (np.abs(lines @ axes.T) > np.linalg.norm(axes, axis=1) * (1 - 1e-9) + 1e-12).sum(1)
+    shares = (np.abs(lines @ axes.T) > np.linalg.norm(axes, axis=1) * (1 - ROUNDING) + _NO_AXIS).sum(1)
     return lines[np.argsort(-shares, kind="stable")]
 
 
@@ -34,11 +37,11 @@ def crystal_axes(parent: ParentCell) -> np.ndarray:
     if len(axes) >= 3:
         return axes
     short = reducing_matrix(parent.lattice, parent.periodic) @ parent.lattice
-    short = short[np.argsort(np.linalg.norm(short, axis=1).round(6), kind="stable")]
+    short = short[np.argsort(np.linalg.norm(short, axis=1).round(NEGLIGIBLE_DIGITS), kind="stable")]
     short = np.vstack([short, short[[0, 0, 1]] + short[[1, 2, 2]], short[[0, 0, 1]] - short[[1, 2, 2]]])
     if len(axes):  # the lattice vectors normal to the one axis
         short = short - np.outer(short @ axes[0], axes[0])
-        short = short[np.argsort(np.linalg.norm(short, axis=1).round(6), kind="stable")]
+        short = short[np.argsort(np.linalg.norm(short, axis=1).round(NEGLIGIBLE_DIGITS), kind="stable")]
     return distinct_lines(np.vstack([axes, short]))[:3]
 
 
@@ -46,15 +49,15 @@ def trial_directions(axes: np.ndarray) -> np.ndarray:
     """The axes, then steps of 30° in the three planes of a frame along them, then its body diagonals: (m, 3)."""
     z = axes[0]
     x = distinct_lines(axes - np.outer(axes @ z, z))
-    x = x[np.abs(x @ axes.T).max(1).round(9).argmax()]
+    x = x[np.abs(x @ axes.T).max(1).round(ROUNDING_DIGITS).argmax()]
     frame = np.array([x, np.cross(z, x), z])
     angles = np.radians([0, 90, 30, 60, 120, 150])
     circles = [np.outer(np.cos(angles), frame[i]) + np.outer(np.sin(angles), frame[(i + 1) % 3]) for i in range(3)]
     grid = np.vstack([*circles, _BODY_DIAGONALS @ frame])
-    return distinct_lines(np.vstack([axes, grid[np.abs(grid @ axes.T).max(1) < np.cos(np.radians(12))]]))
+    return distinct_lines(np.vstack([axes, grid[np.abs(grid @ axes.T).max(1) < _NEAR_AXIS]]))
 
 
 def frames(axes: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """Right-handed frames (f, 3, 3), as rows: one of `axes`, one of `directions` normal to it, and their product."""
-    first, second = np.nonzero(np.abs(axes @ directions.T) < 1e-6)
+    first, second = np.nonzero(np.abs(axes @ directions.T) < NEGLIGIBLE)
     return np.stack([axes[first], directions[second], np.cross(axes[first], directions[second])], axis=1)

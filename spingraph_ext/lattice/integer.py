@@ -5,6 +5,8 @@ from itertools import permutations
 
 import numpy as np
 
+from spingraph_ext.lattice.tolerances import NEGLIGIBLE
+
 IDENTITY = np.eye(3, dtype=int)
 IDENTITY.flags.writeable = False
 
@@ -15,7 +17,7 @@ def hermite(vectors: Iterable[Sequence[int]] | np.ndarray) -> np.ndarray:
     basis: list[list[int]] = []
     for column in range(3):
         pivot, rest = [0, 0, 0], []
-        for row in rows:
+        for row in rows:  # Euclid's algorithm on whole rows leaves the column's greatest common divisor in the pivot
             while row[column]:
                 step = pivot[column] // row[column]
                 pivot, row = row, [p - step * r for p, r in zip(pivot, row, strict=True)]
@@ -33,7 +35,7 @@ def volume(matrix: np.ndarray) -> int:
     return abs(round(float(np.linalg.det(matrix))))
 
 
-def is_integer(values: np.ndarray, tolerance: float = 1e-6) -> np.ndarray:
+def is_integer(values: np.ndarray, tolerance: float = NEGLIGIBLE) -> np.ndarray:
     """Element by element, whether a value is a whole number."""
     return np.abs(values - np.rint(values)) < tolerance
 
@@ -63,6 +65,7 @@ def cell_index(form: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     (a, ab, ac), (_, b, bc), (_, _, c) = form.tolist()
     if a * b * c == 1:
         return np.zeros(vectors.shape[:-1], dtype=int)
+    # Subtract whole rows of the triangular form, first to last; each changes only the later components.
     steps, x = np.divmod(vectors[..., 0], a)
     more, y = np.divmod(vectors[..., 1] - steps * ab, b)
     return (x * b + y) * c + (vectors[..., 2] - steps * ac - more * bc) % c
@@ -79,11 +82,12 @@ def reducing_matrix(lattice: np.ndarray, periodic: Sequence[bool] = (True, True,
 def _shortening(metric: list[list[float]], axes: list[int]) -> tuple[int, list[int]] | None:
     """A row, and multiples of the others that shorten it. With none left the basis is Minkowski-reduced."""
     for i, j in permutations(axes, 2):
-        if abs(ratio := metric[i][j] / metric[j][j]) > 0.5 + 1e-6:
+        if abs(ratio := metric[i][j] / metric[j][j]) > 0.5 + NEGLIGIBLE:
             return i, [round(ratio) * (k == j) for k in range(3)]
     for i, j, k in permutations(axes, 3):
         for a, b in ((1, 1), (1, -1), (-1, -1)):
+            # |v_i|² - |v_i - a v_j - b v_k|²
             gain = 2 * (a * metric[i][j] + b * metric[i][k] - a * b * metric[j][k]) - metric[j][j] - metric[k][k]
-            if gain > 1e-6 * metric[i][i]:
+            if gain > NEGLIGIBLE * metric[i][i]:
                 return i, [a * (m == j) + b * (m == k) for m in range(3)]
     return None

@@ -14,6 +14,11 @@ from spingraph_ext.lattice.checks import check_cell
 from spingraph_ext.lattice.integer import IDENTITY, hermite, is_integer, reducing_matrix, rounded
 from spingraph_ext.lattice.wires import boxes
 
+_TWIN_DISTANCE = 3  # times symprec: two copies of an atom are each off by symprec, and the lattice adds its own error
+_ALMOST_WHOLE = 0.01  # in cells, so that rounding cannot turn a translation of 0 into 1
+_WHOLE_VECTOR = 0.2  # spglib's primitive vectors are averages over noisy atoms, and only their nearest integers count
+_PAIR_BATCH = 2**18  # distances that are held at once
+
 
 @dataclass(frozen=True, eq=False)
 class ParentCell:
@@ -91,9 +96,10 @@ def _parent_of(
     primitive = np.linalg.solve(matrix, lattice)
     fractional = cartesian_positions @ np.linalg.inv(primitive)
 
+    # Each atom of the primitive cell is the mean of its copies in the input.
     twins = np.arange(len(kinds))
     if (matrix != IDENTITY).any():
-        twins = _first_twins(fractional, kinds, primitive, 3 * symprec)
+        twins = _first_twins(fractional, kinds, primitive, _TWIN_DISTANCE * symprec)
     first, sites, copies = np.unique(twins, return_inverse=True, return_counts=True)
     if (copies != round(np.linalg.det(matrix))).any():
         raise _inconsistent(symprec)
@@ -104,6 +110,7 @@ def _parent_of(
     if copies[0] > 1:  # look again, as spglib reports only the operations that fit the shape of its input
         change = reducing_matrix(primitive, periodic)
         dataset = _dataset(change @ primitive, positions @ np.linalg.inv(change), kinds[first], symprec)
+    # spglib works in the reduced basis. Its operations are matched to atoms there, and then brought back.
     back = rounded(np.linalg.inv(change))
     rotations = change.T @ dataset.rotations @ back.T
     order = np.argsort((rotations != IDENTITY).any((1, 2)), kind="stable")
@@ -118,8 +125,9 @@ def _parent_of(
     # Translations that move the centroid exactly form an exact group, however noisy the atoms are.
     targets = positions[images] + shifts
     translations = (targets - positions @ rotations.transpose(0, 2, 1)).mean(1)
+    # Each atom becomes the mean of the places to which the inverse operations take its images.
     positions = ((targets - translations[:, None]) @ np.linalg.inv(rotations).transpose(0, 2, 1)).mean(0)
-    whole = np.floor(translations + 0.01).astype(int)  # so that rounding cannot turn a translation of 0 into 1
+    whole = np.floor(translations + _ALMOST_WHOLE).astype(int)
     translations, shifts = translations - whole, shifts - whole[:, None]
     orbits = images.min(0)
     multiplicities = np.bincount(orbits)[orbits] * len(dataset.std_types) // len(first)
@@ -166,7 +174,7 @@ def _primitive_matrix(dataset: Any, lattice: np.ndarray, symprec: float, periodi
     if cells == 1:
         return IDENTITY
     scaled = dataset.primitive_lattice @ np.linalg.inv(lattice) * cells
-    if not is_integer(scaled, 0.2).all():
+    if not is_integer(scaled, _WHOLE_VECTOR).all():
         raise _inconsistent(symprec)
     basis = hermite(rounded(scaled)) / cells
     return rounded(np.linalg.inv(reducing_matrix(basis @ lattice, periodic) @ basis))
@@ -187,7 +195,7 @@ def _nearest(points: np.ndarray, positions: np.ndarray, kinds: np.ndarray, latti
     nearest = np.empty(points.shape[:2], dtype=int)
     for kind in range(kinds.max() + 1):
         alike = np.flatnonzero(kinds == kind)
-        step = max(1, 2**18 // (len(points) * len(alike)))
+        step = max(1, _PAIR_BATCH // (len(points) * len(alike)))
         for start in range(0, len(alike), step):
             gaps = points[:, alike[start : start + step], None] - positions[alike]
             gaps = (gaps - np.rint(gaps)).reshape(-1, 3) @ lattice

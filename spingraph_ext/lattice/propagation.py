@@ -12,11 +12,16 @@ import numpy as np
 
 from spingraph_ext.errors import LimitError, SpinGraphError
 from spingraph_ext.lattice.integer import IDENTITY, cell_points, hermite, reducing_matrix, rounded, volume
+from spingraph_ext.lattice.tolerances import NEGLIGIBLE, NEGLIGIBLE_DIGITS
 
 Vector = tuple[Fraction, ...]
 
 MAX_DENOMINATOR = 200
 _DECIMAL_DENOMINATOR = 24  # the largest that a rounded decimal is taken to stand for
+_THREE_DECIMALS, _FOUR_DECIMALS = 7e-4, 7e-5  # 0.666 and 0.667 both stand for 2/3
+_THREE_DECIMAL_DENOMINATOR = 12  # past it, fractions lie so close that three decimals would match by chance
+_FULL_PRECISION = 1e-12
+_MAX_COMMON_DENOMINATOR = 10**6  # products of numerators then fit 64 bits
 _NEIGHBOURS = np.array(list(product((0, 1, -1), repeat=3)))
 
 
@@ -56,12 +61,14 @@ def _commensurate(vector: Sequence[Any]) -> Vector:
                     f"Try {format_q(nearest)}."
                 )
             result.append(value)
-        elif abs(value - near) < (7e-4 if near.denominator <= 12 else 7e-5):  # three decimals, or four
+        elif abs(value - near) < (
+            _THREE_DECIMALS if near.denominator <= _THREE_DECIMAL_DENOMINATOR else _FOUR_DECIMALS
+        ):
             result.append(near)
-        elif abs(value - exact) < 1e-12 and len(text) > 10:  # a quotient such as 1 / 27, to full precision
+        elif abs(value - exact) < _FULL_PRECISION and len(text) > 10:  # a quotient such as 1 / 27, to full precision
             result.append(exact)
         else:
-            hint = exact if abs(value - exact) < 1e-12 else "1/25"
+            hint = exact if abs(value - exact) < _FULL_PRECISION else "1/25"
             raise SpinGraphError(
                 f"q={name} is incommensurate. The nearest commensurate vector is {format_q(nearest)}: pass that, or "
                 f"write a fraction with a denominator up to {MAX_DENOMINATOR} as a string such as '{hint}'."
@@ -93,7 +100,7 @@ class Waves:
         """From vectors in the reciprocal basis of the cell `input_matrix @ primitive lattice`."""
         cells = volume(input_matrix)
         denominator = cells * math.lcm(*(x.denominator for vector in vectors for x in vector))
-        if denominator > 10**6:
+        if denominator > _MAX_COMMON_DENOMINATOR:
             raise LimitError(
                 f"The vectors q need a cell over {denominator // cells} times as long as the input. "
                 "Pass fewer vectors, or ones that share a denominator."
@@ -163,10 +170,10 @@ class Waves:
         change = reducing_matrix(reciprocal) * self.denominator
         near = self.numerators - rounded(self.numerators @ np.linalg.inv(change)) @ change
         options = near[:, None] + _NEIGHBOURS @ change
-        lengths = np.linalg.norm(options @ reciprocal, axis=2).round(6)
-        forms = []
+        lengths = np.linalg.norm(options @ reciprocal, axis=2).round(NEGLIGIBLE_DIGITS)
+        forms = []  # of the shortest equivalents, one without negative components if there is one, and then the largest
         for rows, sizes in zip(options @ input_matrix.T, lengths, strict=True):
-            forms.append(max((min(row) >= 0, row) for row in rows[sizes <= sizes.min() * (1 + 1e-6)].tolist()))
+            forms.append(max((min(row) >= 0, row) for row in rows[sizes <= sizes.min() * (1 + NEGLIGIBLE)].tolist()))
         kept = [place for place, other in enumerate(self.opposite.tolist()) if forms[place] >= forms[other]]
         kept.sort(key=lambda place: (lengths[place].min(), [-x for x in forms[place][1]]))
         names = [tuple(Fraction(x, self.denominator) for x in forms[place][1]) for place in kept]

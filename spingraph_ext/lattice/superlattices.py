@@ -58,16 +58,17 @@ def generated_forms(waves: Waves) -> Iterator[np.ndarray]:
     form = waves.lattice
     points = cell_points(form)
     # A lattice is held as the set of these translations that it contains, which are those with no phase.
-    silent = (waves.numerators @ points.T) % waves.denominator == 0
-    steps = {int.from_bytes(np.packbits(row, bitorder="little").tobytes(), "little") for row in silent}
-    seen = set(steps)
-    queue = sorted((len(points) // bits.bit_count(), bits) for bits in steps)
+    phase_free = (waves.numerators @ points.T) % waves.denominator == 0
+    # Adding a wave intersects two such sets, and the fewer translations are left, the larger the cell.
+    of_one_wave = {int.from_bytes(np.packbits(row, bitorder="little").tobytes(), "little") for row in phase_free}
+    seen = set(of_one_wave)
+    queue = sorted((len(points) // bits.bit_count(), bits) for bits in of_one_wave)
     while queue:
         size, forms = queue[0][0], []
         while queue and queue[0][0] == size:
             bits = heapq.heappop(queue)[1]
             forms.append(hermite([*form.tolist(), *(points[i] for i in range(len(points)) if bits >> i & 1)]))
-            for smaller in {bits & step for step in steps} - seen:
+            for smaller in {bits & other for other in of_one_wave} - seen:
                 seen.add(smaller)
                 heapq.heappush(queue, (len(points) // smaller.bit_count(), smaller))
         yield np.array(sorted(forms, key=lambda f: (np.count_nonzero(f), (-f).tolist())))

@@ -11,7 +11,9 @@ from itertools import permutations, product
 import numpy as np
 
 from spingraph_ext.lattice.integer import IDENTITY, is_integer, reducing_matrix, rounded
+from spingraph_ext.lattice.tolerances import NEGLIGIBLE, NEGLIGIBLE_DIGITS
 
+_WHOLE = 1e-4  # entries here are fractions with denominators of a few hundred at most, so a wide margin is safe
 _ORDER_OF_TRACE = {3: 1, -1: 2, 0: 3, 1: 4, 2: 6}
 # Changes of the axes a and c of a monoclinic cell (a, c, b): one for each class modulo 2, and generators of the rest.
 _CELL_CHOICES = [(1, 0, 0, 1), (0, 1, 1, 0), (1, 1, 0, 1), (1, 0, 1, 1), (1, 1, 1, 0), (0, 1, 1, 1)]
@@ -33,7 +35,7 @@ class SpaceGroup:
     def find(self, rotations: np.ndarray) -> np.ndarray:
         """The operation (n,) that has each rotation (n, 3, 3), or -1."""
         found = np.array([self._indices.get(rotation.tobytes(), -1) for rotation in rounded(rotations)], dtype=int)
-        return np.where(is_integer(rotations, 1e-4).all((1, 2)), found, -1)
+        return np.where(is_integer(rotations, _WHOLE).all((1, 2)), found, -1)
 
     @cached_property
     def generators(self) -> list[int]:
@@ -43,7 +45,8 @@ class SpaceGroup:
             if index not in reached:
                 chosen.append(index)
                 size = 0
-                while size < (size := len(reached)):
+                while size < len(reached):
+                    size = len(reached)
                     products = self.rotations[chosen, None] @ self.rotations[list(reached)]
                     reached.update(self.find(products.reshape(-1, 3, 3)).tolist())
         return chosen or [0]
@@ -76,7 +79,7 @@ def linear_maps(guest: SpaceGroup, host: SpaceGroup, sublattice: np.ndarray) -> 
     rotations = rounded(rotations[is_integer(rotations).all((1, 2))])
     frames = list(_frames(rotations, cell @ host.lattice, guest.laue_class))
     changes = np.reshape(frames, (-1, 3, 3)) @ np.linalg.inv(guest.frame)
-    changes = changes[is_integer(changes).all((1, 2)) & (np.abs(np.abs(np.linalg.det(changes)) - 1) < 1e-6)]
+    changes = changes[is_integer(changes).all((1, 2)) & (np.abs(np.abs(np.linalg.det(changes)) - 1) < NEGLIGIBLE)]
     for matrix in cell.T @ rounded(changes):
         hand = int(np.sign(np.linalg.det(matrix.T @ host.lattice) * np.linalg.det(guest.lattice)))
         if carries_rotations(guest, host, matrix):
@@ -100,7 +103,9 @@ def cell_changes(group: SpaceGroup) -> list[np.ndarray]:
 def origins(guest: SpaceGroup, host: SpaceGroup, matrix: np.ndarray) -> np.ndarray:
     """Every p (m, 3) that goes with P, modulo the host's lattice and polar directions; the nearest to 0 first.
 
-    They solve (1 - R) p = t_host - P t_guest modulo whole numbers, for each generator.
+    They solve (1 - R) p = t_host - P t_guest modulo whole numbers, for each generator. Stacked, that is A p = b. With
+    U A V diagonal and p = V y, row k reads d_k y_k = (U b)_k: it has d_k solutions.
+    A row with d_k = 0 only demands that (U b)_k is whole.
     """
     images = host.find(matrix @ guest.rotations[guest.generators] @ np.linalg.inv(matrix))
     left, divisors, right = _diagonalised(
@@ -108,12 +113,12 @@ def origins(guest: SpaceGroup, host: SpaceGroup, matrix: np.ndarray) -> np.ndarr
     )
     targets = left @ (host.translations[images] - guest.translations[guest.generators] @ matrix.T).ravel()
     rank = len(divisors)
-    if not is_integer(targets[rank:], 1e-4).all():
+    if not is_integer(targets[rank:], _WHOLE).all():
         return np.empty((0, 3))
     steps = np.array(list(product(*map(range, divisors))))
     shifts = (targets[:rank] + steps) / divisors @ right[:, :rank].T
     shifts -= np.rint(shifts)
-    return shifts[np.argsort(np.linalg.norm(shifts @ host.lattice, axis=1).round(6), kind="stable")]
+    return shifts[np.argsort(np.linalg.norm(shifts @ host.lattice, axis=1).round(NEGLIGIBLE_DIGITS), kind="stable")]
 
 
 def _proper(rotations: np.ndarray) -> np.ndarray:
@@ -171,6 +176,7 @@ def _diagonalised(rows: tuple[tuple[int, ...], ...]) -> tuple[np.ndarray, np.nda
     matrix, left, right = np.array(rows), np.eye(len(rows), dtype=int), IDENTITY.copy()
     rank = 0
     while (rest := np.abs(matrix[rank:, rank:])).any():
+        # Bring the smallest entry to the corner and reduce its row and column by it, until both are clear.
         row, column = np.argwhere(rest == rest[rest > 0].min())[0] + rank
         sign = np.sign(matrix[row, column])
         for array in (matrix, left):

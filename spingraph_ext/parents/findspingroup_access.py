@@ -24,6 +24,7 @@ MAX_K_INDEX = 8  # of the tables
 _MAIN = "identify_index"
 _COPLANAR_222 = "identify-py-222"  # separate tables for coplanar groups whose spin point group is 222
 _CONFIGURATIONS = {"none": "noncoplanar", "coplanar": "coplanar", "collinear": "collinear"}
+_SAME_SETTING = 1e-3  # two tables give one transformation, with thirds rounded differently
 _LOCK = threading.RLock()
 
 
@@ -61,7 +62,7 @@ def record(g0: int, l0: int, k_index: int, number: int, tables: str = _MAIN) -> 
     generators = next(
         json.loads(operations)
         for candidate, operations in _query(tables, "ssg_reduce", "transformation_matrix, gen_matrix", **key)
-        if np.allclose(_affine(json.loads(candidate)), _affine(setting), atol=1e-3)
+        if np.allclose(_affine(json.loads(candidate)), _affine(setting), atol=_SAME_SETTING)
     )
     (texts,) = _query(tables, "point_groups", "all_matrices, generator_numbers", id=point_group)
     matrices, images = map(json.loads, texts)

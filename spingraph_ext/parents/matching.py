@@ -3,13 +3,15 @@
 import numpy as np
 
 from spingraph_ext.lattice.integer import reducing_matrix, rounded
+from spingraph_ext.lattice.tolerances import NEGLIGIBLE_DIGITS
 from spingraph_ext.parents.embedding import SpaceGroup, carries_rotations
 from spingraph_ext.parents.placement import Guest, Placement
 from spingraph_ext.parents.polish import nearest_orthogonal
 
 MAX_STRAIN = 0.05  # between a measured lattice and a relaxed one
 MAX_OFFSET = 0.1  # Å, between the translations of two operations that count as one
-_MAX_POINTS = 200_000
+_MAX_POINTS = 200_000  # of the host's lattice, among which images of the guest's vectors are sought
+_MAX_IMAGES = 1000  # of one vector
 
 
 def in_place(guest: Guest, host: SpaceGroup) -> Placement | None:
@@ -35,8 +37,9 @@ def rigid_maps(guest: SpaceGroup, host: SpaceGroup) -> list[np.ndarray]:
     if np.prod(2.0 * reach + 1) > _MAX_POINTS:
         return []
     vectors = (np.indices(2 * reach + 1).reshape(3, -1).T - reach) @ reduced
+    # The images of the two shortest vectors have their lengths, and the same scalar product.
     misfits = np.abs(np.linalg.norm(vectors, axis=1) / lengths[:, None] - 1)
-    firsts, seconds = (vectors[np.argsort(row)[: min((row < MAX_STRAIN).sum(), 1000)]] for row in misfits)
+    firsts, seconds = (vectors[np.argsort(row)[: min((row < MAX_STRAIN).sum(), _MAX_IMAGES)]] for row in misfits)
     i, j = np.nonzero(np.abs(firsts @ seconds.T - cell[0] @ cell[1]) < 2 * MAX_STRAIN * lengths.prod())
 
     # Two vectors and the handedness fix the rotation, and so the third vector.
@@ -48,7 +51,7 @@ def rigid_maps(guest: SpaceGroup, host: SpaceGroup) -> list[np.ndarray]:
     deformations = np.linalg.inv(guest.lattice) @ rows @ host.lattice
     strains = np.abs(np.linalg.svd(deformations, compute_uv=False) - 1).max(1)
     fitting = [k for k in np.flatnonzero(strains < MAX_STRAIN) if carries_rotations(guest, host, rows[k].T)]
-    traces = np.trace(nearest_orthogonal(deformations), axis1=1, axis2=2).round(6)
+    traces = np.trace(nearest_orthogonal(deformations), axis1=1, axis2=2).round(NEGLIGIBLE_DIGITS)
     fitting.sort(key=lambda k: -traces[k])
     return [rows[k].T for k in fitting]
 

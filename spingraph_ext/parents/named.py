@@ -10,6 +10,7 @@ from spingraph_ext.groups.spin_group import SpinGroup
 from spingraph_ext.lattice.integer import hermite, is_integer, rounded, volume
 from spingraph_ext.lattice.parent import ParentCell
 from spingraph_ext.lattice.superlattices import distinct_forms, forms_of_size
+from spingraph_ext.lattice.tolerances import NEGLIGIBLE_DIGITS, ROUNDING
 from spingraph_ext.parents.bns_database import BNS_NUMBER, bns_operations
 from spingraph_ext.parents.embedding import SpaceGroup, carries_rotations, linear_maps, origins, rotation_types
 from spingraph_ext.parents.matching import in_place, rigid_maps
@@ -20,6 +21,7 @@ from spingraph_ext.parents.ssg_database import INDEX, ssg_operations
 MAX_INDEX = 32  # primitive cells of the crystal in one of G0, when looking for the smallest cell that fits
 MAX_CELLS = 512  # in one of the `lattices`
 _RIGID_MARGIN = 0.01  # of strain, over that of the best match
+_LENGTH_DIGITS = 3  # of Å², so that cells which differ by the input's noise tie
 
 
 def named_parents(
@@ -110,8 +112,10 @@ def _placements(
     def preference(matrix: np.ndarray) -> tuple[float, ...]:
         """Small cells first; then the user's axes, short axes, and axes near the Cartesian ones."""
         placed = np.linalg.solve(cell, matrix.T @ parent.lattice)
-        parallel = (_unit(placed) * _unit(parent.input_matrix @ parent.lattice)).sum(1) > 1 - 1e-9
-        return volume(matrix), parallel @ (-4, -2, -1), (placed**2).sum().round(3), -np.trace(_axes(placed)).round(6)
+        parallel = (_unit(placed) * _unit(parent.input_matrix @ parent.lattice)).sum(1) > 1 - ROUNDING
+        axes_missed = parallel @ (-4, -2, -1)  # a counts for more than b and c together
+        squared_lengths = (placed**2).sum().round(_LENGTH_DIGITS)
+        return volume(matrix), axes_missed, squared_lengths, -np.trace(_axes(placed)).round(NEGLIGIBLE_DIGITS)
 
     return distinct_placements(guest, host, sorted(matrices, key=preference))
 

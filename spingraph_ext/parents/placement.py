@@ -8,8 +8,11 @@ import numpy as np
 
 from spingraph_ext.groups.spin_group import SpinGroup
 from spingraph_ext.lattice.integer import IDENTITY, cell_index, cell_points, hermite, reducing_matrix, rounded
+from spingraph_ext.lattice.tolerances import SAME_TRACE
 from spingraph_ext.parents.embedding import SpaceGroup, cell_changes, origins
 from spingraph_ext.parents.polish import finer_cell, in_cell
+
+_MOST_ROTATIONS = 48  # of a crystal
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +58,12 @@ class Guest:
         label tells just whether time is reversed.
         """
         spins, axis = self.group.spins, self.group.axis
+        # A trace lies within ±3, so these factors keep the three invariants apart in one number.
         values = np.trace(spins, axis1=1, axis2=2) + 10 * np.linalg.det(spins)
         if axis is not None:
             values += 100 * spins @ axis @ axis
         ordered = np.sort(values)
-        return np.searchsorted(ordered[1:][np.diff(ordered) > 1e-7] - 5e-8, values)
+        return np.searchsorted(ordered[1:][np.diff(ordered) > SAME_TRACE] - SAME_TRACE / 2, values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +96,7 @@ class Placement:
         """For each further shift (m, 3) by a lattice vector, bytes that tell the group up to a global spin rotation."""
         images, steps = self._operations
         steps = steps + ((IDENTITY - self.host.rotations[images]) @ shifts.T).transpose(2, 0, 1)
-        codes = (cell_index(self.supercell, steps) * 48 + images) * len(images) + self.guest.characters
+        codes = (cell_index(self.supercell, steps) * _MOST_ROTATIONS + images) * len(images) + self.guest.characters
         return [self.supercell.tobytes() + row.tobytes() for row in np.sort(codes, axis=1)]
 
     @property

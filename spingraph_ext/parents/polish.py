@@ -8,11 +8,17 @@ from scipy.spatial import KDTree
 
 from spingraph_ext.errors import LimitError, SpinGraphError
 from spingraph_ext.groups.spin_group import SpinGroup, SpinOnly
+from spingraph_ext.lattice.checks import SINGULAR_CELL
 from spingraph_ext.lattice.integer import IDENTITY, hermite, is_integer, reducing_matrix, rounded
+from spingraph_ext.lattice.tolerances import NEGLIGIBLE, ROUNDING
 
 MAX_OPERATIONS = 4096
 SAME = 0.02  # entries of two spin matrices, or phases 2πt of two translations, that count as equal
 NEAR = 0.06  # the same for a product, which gathers the rounding of three operations
+_POLISHING_ROUNDS = 8  # each squares the error, so four take SAME below machine precision
+_EXACTLY_WHOLE = 1e-11  # a translation that is moved by this much still multiplies exactly, to ROUNDING
+_TYPED_INTEGER = 1e-3  # the error of a whole number that went through a change of cell with rounded entries
+_LATTICE_STRAIN = 0.05  # by which a rotation may change the lattice, which can be a relaxed or a rounded one
 
 
 def polished(group: SpinGroup) -> SpinGroup:
@@ -30,11 +36,11 @@ def polished(group: SpinGroup) -> SpinGroup:
     whole = np.array([np.rint(t - group.translations[row]).mean(0) for t, row in zip(moved, table, strict=True)])
     translations = whole + (IDENTITY - group.rotations) @ group.translations.mean(0)
     spins = group.spins
-    for _ in range(8):
+    for _ in range(_POLISHING_ROUNDS):
         # The mean of O_gh O_hᵀ over h: each round squares the distance from a true representation.
         mean = np.array([np.tensordot(spins[row], spins, ([0, 2], [0, 2])) for row in table]) / len(spins)
         step, spins = np.abs(mean - spins).max(), nearest_orthogonal(mean)
-        if step < 1e-9:
+        if step < ROUNDING:
             break
     return _primitive(replace(group, translations=translations, spins=spins))
 
@@ -58,7 +64,7 @@ def in_cell(group: SpinGroup, cell: np.ndarray) -> SpinGroup:
 
 def wrapped(translations: np.ndarray) -> np.ndarray:
     """Fractional coordinates in [0, 1), with what is whole but for rounding set to 0."""
-    return np.where(is_integer(translations, 1e-11), 0.0, translations % 1)
+    return np.where(is_integer(translations, _EXACTLY_WHOLE), 0.0, translations % 1)
 
 
 def finer_cell(vectors: np.ndarray) -> np.ndarray:
@@ -102,24 +108,26 @@ def _checked(group: SpinGroup) -> SpinGroup:
     rotations = _array(group.rotations, "rotations", (count, 3, 3))
     translations = _array(group.translations, "translations", (count, 3))
     spins = _array(group.spins, "spin matrices", (count, 3, 3))
-    if np.linalg.svd(lattice, compute_uv=False).min() < 1e-4:
+    if np.linalg.svd(lattice, compute_uv=False).min() < SINGULAR_CELL:
         raise SpinGraphError(f"The group's lattice {lattice.tolist()} is singular. Give independent cell vectors.")
     if group.spin_only not in get_args(SpinOnly):
         raise SpinGraphError(f"spin_only={group.spin_only!r} is unknown. Use one of {get_args(SpinOnly)}.")
     axis = None
     if group.spin_only in ("collinear", "coplanar"):
         axis = np.zeros(3) if group.axis is None else _array(group.axis, "axis", (3,))
-        if np.linalg.norm(axis) < 1e-6:
+        if np.linalg.norm(axis) < NEGLIGIBLE:
             raise SpinGraphError(f"A {group.spin_only} group needs an axis that is not zero, such as [0, 0, 1].")
         axis = axis / np.linalg.norm(axis)
 
     def stretches(matrices: np.ndarray) -> np.ndarray:
         return np.abs(np.linalg.svd(matrices, compute_uv=False) - 1).max(1)
 
-    whole = is_integer(rotations, 1e-3).all((1, 2))
+    whole = is_integer(rotations, _TYPED_INTEGER).all((1, 2))
     _refuse(~whole, rotations, "rotation. Give whole numbers, acting on fractional coordinates.")
     cartesian = lattice.T @ rotations @ np.linalg.inv(lattice.T)
-    _refuse(stretches(cartesian) > 0.05, rotations, "rotation, which changes the lattice's lengths or angles.")
+    _refuse(
+        stretches(cartesian) > _LATTICE_STRAIN, rotations, "rotation, which changes the lattice's lengths or angles."
+    )
     _refuse(stretches(spins) > SAME, spins, "spin matrix, which is not orthogonal. Give it in Cartesian axes.")
     return SpinGroup(lattice, rounded(rotations), translations, spins, group.spin_only, axis)
 
@@ -195,7 +203,7 @@ def _describe(group: SpinGroup, g: int) -> str:
 
 
 def _primitive(group: SpinGroup) -> SpinGroup:
-    plain = (group.rotations == IDENTITY).all((1, 2)) & (np.abs(group.spins - IDENTITY).max((1, 2)) < 1e-6)
+    plain = (group.rotations == IDENTITY).all((1, 2)) & (np.abs(group.spins - IDENTITY).max((1, 2)) < NEGLIGIBLE)
     if plain.sum() == 1:
         return replace(group, translations=wrapped(group.translations))
     cell = finer_cell(group.translations[plain])

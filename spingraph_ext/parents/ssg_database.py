@@ -13,6 +13,7 @@ from spingraph_ext.parents.polish import finer_cell, invariant_lattice, polished
 
 INDEX = re.compile(r"([0-9]{1,6})\.([0-9]{1,6})\.([0-9]{1,6})\.([0-9]{1,6})(?:\.(L|P[123]?))?")
 _X, _Y, _Z = np.eye(3)
+_SAME_SPIN = 0.01  # between products of the tables' spin matrices, which have few decimals
 
 
 def ssg_operations(index: str) -> tuple[SpinGroup, np.ndarray]:
@@ -65,10 +66,11 @@ def _generated(record: tables.Record, l0: int, conventional: np.ndarray) -> Spin
     cosets, spins = [np.eye(4)], [np.eye(3)]
     for coset, spin in zip(cosets, spins, strict=True):
         for generator, image in zip(record.generators, record.spins, strict=True):
-            if np.abs(np.array(spins) - image @ spin).max((1, 2)).min() > 0.01:
+            if np.abs(np.array(spins) - image @ spin).max((1, 2)).min() > _SAME_SPIN:
                 cosets.append(generator @ coset)
                 spins.append(image @ spin)
 
+    # Every coset times every operation of L0, written in a primitive cell of L0.
     kernel = tables.space_group(l0)
     centring = kernel[(kernel[:, :3, :3] == IDENTITY).all((1, 2)), :3, 3]
     kernel = kernel[np.unique(kernel[:, :3, :3], axis=0, return_index=True)[1]]

@@ -6,6 +6,7 @@ from spingraph_ext.groups.compatible import CompatibleGroup, normalised
 from spingraph_ext.groups.parent_group import ParentGroup
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.integer import same_lattices
+from spingraph_ext.lattice.tolerances import ROUNDING
 
 _STEP = 1e-7  # of fingerprints of patterns with unit norm; their real and imaginary parts must both agree
 
@@ -43,6 +44,7 @@ class Equivalence:
         return group, patterns if group.cell.form.tobytes() == key else patterns[:, sources] @ turn.T
 
     def _frame(self, cell: MagneticCell) -> tuple[CompatibleGroup, np.ndarray, np.ndarray]:
+        """The standard cell's group, the site (N,) here of each site there, and the spin rotation (3, 3) to it."""
         known = self._standards.setdefault(cell.cells, [])
         if known:
             inverses = np.linalg.inv(np.array([group.cell.form for group in known]))
@@ -60,15 +62,20 @@ class Equivalence:
         return self._first(group, 0, group.fingerprints(patterns)[0], mark) is mark
 
     def first_owner(self, cell: MagneticCell, basis: np.ndarray, owner: object) -> object:
-        """The `owner` that came with the first equivalent of the space of an orthogonal basis (d, N, 3)."""
+        """The `owner` that came with the first equivalent of the family with this orthogonal basis (d, N, 3).
+
+        A family is known by its projector Σ_d b_d b_dᵀ, which does not depend on the basis. With locked spins, the
+        sum of the squared fingerprints of the b_d reads that projector between two random vectors.
+        """
         group, basis = self.standard(cell, normalised(basis))
         if not len(self.group.free):
             return self._first(group, len(basis), (group.locked_fingerprints(basis) ** 2).sum(0), owner)
-        # Invariants, under a spin rotation, of the projector onto the space read with two sets of site weights.
-        first, second = group.site_probes @ basis, group.site_probes**2 @ basis
-        matrices = np.einsum("dgi,dgj->gij", first, second) / 3
-        prints = np.einsum("gij,gji->g", matrices, matrices) + np.einsum("gij,gij->g", matrices, matrices) / 2
-        return self._first(group, len(basis), prints / len(basis) + np.einsum("gii->g", matrices), owner)
+        # With free spins, reading it between two sets of site weights leaves a spin matrix M for each image. A spin
+        # rotation takes M to O M Oᵀ, and so keeps tr M, tr M M and tr M Mᵀ.
+        left, right = group.site_probes @ basis, group.site_probes**2 @ basis
+        matrices = np.einsum("dgi,dgj->gij", left, right) / 3
+        quadratic = np.einsum("gij,gji->g", matrices, matrices) + np.einsum("gij,gij->g", matrices, matrices) / 2
+        return self._first(group, len(basis), quadratic / len(basis) + np.einsum("gii->g", matrices), owner)
 
     def add_original(self, cell: MagneticCell, pattern: np.ndarray) -> None:
         """Remember a pattern for `has_near_copy`."""
@@ -82,9 +89,10 @@ class Equivalence:
             return False
         images = units[group.permutations]
         if not len(self.group.free):
-            turned = (images @ group.spins).reshape(len(group), -1)
-            return bool((turned @ originals.reshape(len(originals), -1).T).max() >= overlap)
-        # The best spin rotation gives the sum of the singular values, which their root sum of squares bounds.
+            rotated = (images @ group.spins).reshape(len(group), -1)
+            return bool((rotated @ originals.reshape(len(originals), -1).T).max() >= overlap)
+        # The best spin rotation gives the sum of the singular values of Σ_i a_i b_iᵀ. With r of them, that sum lies
+        # between their root sum of squares and √r times it, so few matrices need a decomposition.
         crossed = np.tensordot(originals, images, (1, 1)).transpose(0, 2, 1, 3).reshape(-1, 3, 3)
         squares = np.einsum("kij,kij->k", crossed, crossed)
         if squares.max() >= overlap**2:
@@ -93,12 +101,13 @@ class Equivalence:
         return bool(len(close) and np.linalg.svd(close, compute_uv=False).sum(1).max() >= overlap)
 
     def _directions(self, cell: MagneticCell, pattern: np.ndarray) -> tuple[CompatibleGroup, np.ndarray]:
-        units = pattern / (np.linalg.norm(pattern, axis=1, keepdims=True) + 1e-9)
+        units = pattern / (np.linalg.norm(pattern, axis=1, keepdims=True) + ROUNDING)
         group, units = self.standard(cell, normalised(units[None]))
         return group, units[0]
 
-    def _first(self, group: CompatibleGroup, dimension: int, prints: np.ndarray, owner: object) -> object:
-        value = complex(prints[prints.real.argmax()])
+    def _first(self, group: CompatibleGroup, dimension: int, fingerprints: np.ndarray, owner: object) -> object:
+        """The owner of the class with these fingerprints (order,). Rounding can put it in a neighbouring slot."""
+        value = complex(fingerprints[fingerprints.real.argmax()])
         slot = round(value.real / _STEP)
         for near in (slot - 1, slot, slot + 1):
             for other, first in self._met.get((id(group), dimension, near), ()):

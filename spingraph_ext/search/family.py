@@ -14,13 +14,15 @@ from spingraph_ext.groups.isotropy import Isotropy
 from spingraph_ext.labels.numbers import space_group_number
 from spingraph_ext.labels.symmetry import Symmetry
 from spingraph_ext.lattice.cell import MagneticCell
+from spingraph_ext.lattice.tolerances import NEGLIGIBLE, ROUNDING, SAME_TRACE, ZERO_RESIDUAL
 from spingraph_ext.vocabulary import SpinOrder
 
-_BATCH_SITES = 500
+_BATCH_SITES = 500  # in all the graphs that are solved side by side
+_NOISE = 1e-12  # entries of a basis under this are set to zero, so that tables print clean
 
 
 class FamilyArrays:
-    """The fixed space of one subgroup. `cell` is the primitive magnetic cell of its generic member."""
+    """The family of one subgroup. `cell` is the primitive magnetic cell of its generic member."""
 
     def __init__(self, subgroup: Isotropy) -> None:
         self.subgroup, self.group, self.dimension = subgroup, subgroup.group, subgroup.dimension
@@ -41,29 +43,30 @@ class FamilyArrays:
     @cached_property
     def symmetry(self) -> Symmetry:
         """The maximal symmetry of the generic member, under the whole symmetry of the crystal."""
-        return Symmetry(self.cell, self.generic, 1e-9)
+        return Symmetry(self.cell, self.generic, ROUNDING)
 
     @cached_property
     def numbers(self) -> tuple[int, int, int]:
         """G0, L0 and the k-index: of K under a named spin space group, and otherwise of the generic member."""
-        if not self.group.parent_group.named or self.group.parent_group.magnetic:
+        if not self.group.named or self.group.magnetic:
             return self.symmetry.g0, self.symmetry.l0, self.symmetry.k_index
         members = self.subgroup.members
         operations, shifts = self.group.operations[members], self.group.shifts[members]
         spins = self.subgroup.spins
-        allowed = (
-            spins[(operations == 0) & ~shifts.any(1)].mean(0) @ self.subgroup.allowed_axes
-        )  # by spin-only elements
-        unturned = np.abs(spins @ allowed - allowed).max((1, 2)) < 1e-7
-        g0, l0 = (space_group_number(self.cell, operations[part], shifts[part]) for part in (slice(None), unturned))
+        # The mean of the spin-only elements projects onto the spin axes that they leave for moments.
+        is_spin_only = (operations == 0) & ~shifts.any(1)
+        allowed = spins[is_spin_only].mean(0) @ self.subgroup.allowed_axes
+        leaves_spins = np.abs(spins @ allowed - allowed).max((1, 2)) < SAME_TRACE
+        g0 = space_group_number(self.cell, operations, shifts)
+        l0 = space_group_number(self.cell, operations[leaves_spins], shifts[leaves_spins])
         return g0, l0, len(np.unique(shifts[operations == 0], axis=0))
 
     @cached_property
     def order(self) -> SpinOrder:
         """How the generic member's moments lie."""
-        if len(self.group.parent_group.free) == 3:
-            return SpinOrder(self.subgroup.rank)
-        return SpinOrder(int(np.linalg.matrix_rank(self.generic, tol=1e-8)))
+        if len(self.group.free_axes) == 3:
+            return self.subgroup.highest_order
+        return SpinOrder(int(np.linalg.matrix_rank(self.generic, tol=ZERO_RESIDUAL)))
 
     @cached_property
     def kind(self) -> str:
@@ -72,14 +75,14 @@ class FamilyArrays:
         return "ferrimagnet" if kind == "ferromagnet" and not self._always_parallel() else kind
 
     def _always_parallel(self) -> bool:
+        """Whether every site's moment is the same function of the coefficients, times a positive number."""
         if self.dimension > 3:
             return False
         basis = self.solved()
         reference = basis[:, np.abs(basis).sum((0, 2)).argmax()].ravel()
         rows = basis.transpose(1, 0, 2).reshape(basis.shape[1], -1)
-        return bool(
-            np.allclose(rows, np.outer(np.abs(rows @ reference), reference) / (reference @ reference), atol=1e-8)
-        )
+        along_reference = np.outer(np.abs(rows @ reference), reference) / (reference @ reference)
+        return bool(np.allclose(rows, along_reference, atol=ZERO_RESIDUAL))
 
     def holds_all(self, count: int) -> bool:
         """Whether the generic member has `count` different waves."""
@@ -88,7 +91,7 @@ class FamilyArrays:
     def fill_the_cell(self, patterns: np.ndarray) -> np.ndarray:
         """For each pattern (b, N, 3), whether no smaller cell holds it. A named parent can lack that translation."""
         moved = self.cell.move(np.zeros(self.cell.cells - 1, dtype=int), self.cell.points[1:])
-        return (np.abs(patterns[:, moved] - patterns[:, None]).max((2, 3), initial=0) > 1e-6).all(1)
+        return (np.abs(patterns[:, moved] - patterns[:, None]).max((2, 3), initial=0) > NEGLIGIBLE).all(1)
 
 
 def graphs(families: Sequence[FamilyArrays], supercell: MagneticCell | None = None) -> ConstraintGraphs:
@@ -124,7 +127,7 @@ def solved(families: Sequence[FamilyArrays], supercell: MagneticCell | None = No
         projected = [project_basis(supercell, waves, vectors[owners == owner]) for owner in range(len(families))]
         vectors, owners = np.vstack(projected), np.repeat(np.arange(len(families)), list(map(len, projected)))
     vectors /= np.sqrt(np.einsum("dni,dni->dn", vectors, vectors).max(1))[:, None, None]
-    vectors[np.abs(vectors) < 1e-12] = 0
+    vectors[np.abs(vectors) < _NOISE] = 0
     dimensions = [family.dimension for family in families]
     if np.bincount(owners).tolist() != dimensions:
         raise RuntimeError("A graph and the characters give different dimensions. Please report this crystal as a bug.")

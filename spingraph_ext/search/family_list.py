@@ -4,8 +4,9 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 
 from spingraph_ext.groups.compatible import CompatibleGroup
-from spingraph_ext.groups.isotropy import isotropy_subgroups
+from spingraph_ext.groups.isotropy_search import isotropy_subgroups
 from spingraph_ext.groups.parent_group import ParentGroup
+from spingraph_ext.lattice.tolerances import ROUNDING_DIGITS
 from spingraph_ext.search.equivalence import Equivalence
 from spingraph_ext.search.family import FamilyArrays
 from spingraph_ext.search.hands import with_lower_hands
@@ -27,8 +28,8 @@ def crystal_group(request: Request) -> ParentGroup:
 def families_of(request: Request, group: CompatibleGroup) -> list[FamilyArrays]:
     """The families whose primitive magnetic cell is the group's cell, of any order if spin axes are locked."""
     subgroups = isotropy_subgroups(group, request.orders)
-    families = list(map(FamilyArrays, subgroups if group.parent_group.named else with_lower_hands(group, subgroups)))
-    if group.parent_group.named:
+    families = list(map(FamilyArrays, subgroups if group.named else with_lower_hands(group, subgroups)))
+    if group.named:
         families = [family for family in families if family.fill_the_cell(family.generic[None])[0]]
     if request.require_all_q and request.waves is not None:
         families = [family for family in families if family.holds_all(len(request.waves))]
@@ -47,7 +48,9 @@ def all_families(request: Request, progress: Progress | None = None) -> list[Fam
         families = [family for family in families if family.order in request.orders]
     if request.kinds != KINDS:
         families = [family for family in families if family.kind in request.kinds]
-    families.sort(key=lambda family: (round(family_cost(request, family), 9), family.subgroup.rank))
+    families.sort(
+        key=lambda family: (round(family_cost(request, family), ROUNDING_DIGITS), family.subgroup.highest_order)
+    )
     if not request.may_repeat:
         return families
     classes, alike = FamilyClasses(request), defaultdict(list)
@@ -62,10 +65,14 @@ def _representatives(request: Request, same: list[FamilyArrays]) -> list[FamilyA
 
     The placement is the one that gives the largest group, and then the most families.
     """
-    if not request.groups[0].named:
+    if not request.named:
         return same[:1]
     counts = Counter(family.group.parent_group for family in same)
-    best = max(same, key=lambda s: (-s.subgroup.rank, len(s.subgroup.members), counts[s.group.parent_group]))
+
+    def preference(family: FamilyArrays) -> tuple[int, int, int]:
+        return -family.subgroup.highest_order, len(family.subgroup.members), counts[family.group.parent_group]
+
+    best = max(same, key=preference)
     return [family for family in same if family.group.parent_group is best.group.parent_group]
 
 
@@ -76,8 +83,8 @@ class FamilyClasses:
         self.request, self.met = request, Equivalence(crystal_group(request))
 
     def first_like(self, family: FamilyArrays) -> object:
-        """The first family that was asked about and has an equivalent space."""
+        """The first family that was asked about and is equivalent to this one."""
         request = self.request
-        if not request.groups[0].named and (not request.may_repeat or family.holds_all(len(request.waves or ()))):
+        if not request.named and (not request.may_repeat or family.holds_all(len(request.waves or ()))):
             return family
         return self.met.first_owner(family.cell, family.solved(), family)

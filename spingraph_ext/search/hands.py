@@ -9,6 +9,7 @@ import numpy as np
 from spingraph_ext.groups.compatible import CompatibleGroup
 from spingraph_ext.groups.isotropy import Isotropy
 from spingraph_ext.labels.numbers import bns_number, space_group_number
+from spingraph_ext.lattice.tolerances import SAME_TRACE
 
 _PAIRS = {76: 78, 91: 95, 92: 96, 144: 145, 151: 153, 152: 154, 169: 170, 171: 172, 178: 179, 180: 181, 212: 213}
 
@@ -27,10 +28,10 @@ def with_lower_hands(group: CompatibleGroup, subgroups: list[Isotropy]) -> list[
 
 def _is_upper_hand(subgroup: Isotropy) -> bool:
     group = subgroup.group
-    if group.parent_group.magnetic:
+    if group.magnetic:
         return int(bns_number(subgroup.spin_group()).split(".")[0]) in _PAIRS.values()
-    unturned = subgroup.members[np.einsum("gii->g", subgroup.spins) > 3 - 1e-7]
-    for members in (subgroup.members, unturned):
+    leaving_spins = subgroup.members[np.einsum("gii->g", subgroup.spins) > 3 - SAME_TRACE]
+    for members in (subgroup.members, leaving_spins):
         number = space_group_number(group.cell, group.operations[members], group.shifts[members])
         if number in _PAIRS or number in _PAIRS.values():
             return number not in _PAIRS

@@ -7,17 +7,32 @@ from itertools import product
 
 import numpy as np
 
-from spingraph_ext.groups.compatible import normalised
+from spingraph_ext.groups.compatible import matches_identity, normalised
 from spingraph_ext.labels.kind import net_kinds
+from spingraph_ext.lattice.tolerances import (
+    NEGLIGIBLE,
+    NEGLIGIBLE_DIGITS,
+    ROUNDING_DIGITS,
+    SAME_FINGERPRINT,
+    TINY,
+    ZERO_RESIDUAL,
+)
 from spingraph_ext.search.constraints import Constraints
 from spingraph_ext.search.family import FamilyArrays
 from spingraph_ext.search.lengths import equalised, freedom
 from spingraph_ext.search.signs import sign_solutions
 from spingraph_ext.vocabulary import ALL_ORDERS
 
-_RANDOM_STARTS = 4
-_SOLVER_STARTS = 24
+_RANDOM_STARTS = 4  # where each orbit turns by itself, so that every start is a solution
+_SOLVER_STARTS = 24  # where orbits are tied together
+_FREE_ROUNDS = 8  # of random members with free lengths, before a family is given up
 _NEAR_SYMMETRY = 2e-3  # a solver's result that is this close to a more symmetric pattern counts as that pattern
+_CLEAR_GAPS = (0.05, 1e-5)  # a random member should be plainly less symmetric than others, and failing that, measurably
+_NO_MOMENT = 1e-10  # the squared size of the moments that a site can have along an axis that is forbidden to it
+_SAME_LINE = 0.995  # the cosine, 6°, from which two trial directions of a site count as one
+_UNUSED_AXIS = 1e-7  # a singular value of a pattern with unit norm, along a spin axis that it does not use
+_SHORTEST_FREE = 0.4  # of the wanted length, for the random lengths of a generic member
+_SPREAD = 0.3  # of moments about their common direction, in a generic ferromagnet
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,22 +48,19 @@ class MemberSearch:
 
     def __init__(self, family: FamilyArrays, constraints: Constraints) -> None:
         self.family, self.constraints = family, constraints
-        self.basis = family.solved()
-        compensated = constraints.net_kinds == {"antiferromagnet"}
-        if constraints.zero_total or compensated:
-            summed = family.cell.orbit_means if compensated else constraints.lengths[None, family.cell.local]
-            vectors, sizes, _ = np.linalg.svd((summed @ self.basis).reshape(len(self.basis), -1))
-            self.basis = np.tensordot(vectors[:, int((sizes > 1e-8).sum()) :].T, self.basis, 1)
-        leaders = np.flatnonzero(
-            family.group.permutations[family.subgroup.members].min(0) == np.arange(len(family.cell))
-        )
+        self.basis = _with_net_moments_cancelled(family, constraints)  # (d, N, 3)
+        first_of_orbit = family.group.permutations[family.subgroup.members].min(0)
+        leaders = np.flatnonzero(first_of_orbit == np.arange(len(family.cell)))
+        # The moment of a leading site is c @ B for its block B (d, 3), so it can point anywhere in the range of BᵀB.
         blocks = self.basis[:, leaders].transpose(1, 0, 2)
-        sizes, axes = np.linalg.eigh(blocks.transpose(0, 2, 1) @ blocks)
-        ranks = (sizes > 1e-10).sum(1)
-        self.has_empty_sites = not ranks.all()
-        self.sites, self.ranks = leaders[ranks > 0], ranks[ranks > 0]
-        self.blocks = blocks[ranks > 0]  # (orbits, d, 3)
-        self.axes = (axes * (sizes > 1e-10)[:, None])[ranks > 0]  # (orbits, 3, 3), the allowed directions as columns
+        squared_sizes, axes = np.linalg.eigh(blocks.transpose(0, 2, 1) @ blocks)
+        is_allowed = squared_sizes > _NO_MOMENT
+        has_moment = is_allowed.any(1)
+        self.has_empty_sites = not has_moment.all()
+        self.sites = leaders[has_moment]
+        self.ranks = is_allowed.sum(1)[has_moment]  # of the blocks: 1 where a moment is confined to a line
+        self.blocks = blocks[has_moment]  # (orbits, d, 3)
+        self.axes = (axes * is_allowed[:, None])[has_moment]  # (orbits, 3, 3), the allowed directions as columns
 
     @cached_property
     def _random(self) -> np.random.Generator:
@@ -71,8 +83,9 @@ class MemberSearch:
             return
         found = False
         if wanted is not False and self.ranks.max() == 1:
-            for coefficients in sign_solutions((self.blocks @ self.axes[:, :, 2:])[:, :, 0].T):
-                patterns = self._exact(coefficients, 1e-8)
+            along_lines = (self.blocks @ self.axes[:, :, 2:])[:, :, 0].T  # (d, orbits); the allowed axis is the last
+            for coefficients in sign_solutions(along_lines):
+                patterns = self._exact(coefficients, SAME_FINGERPRINT)
                 found = found or bool(len(patterns))
                 yield Members(patterns, isolated=not self.has_empty_sites)
                 if found and self.has_empty_sites:
@@ -98,6 +111,7 @@ class MemberSearch:
 
     @cached_property
     def _projectors(self) -> np.ndarray:
+        """Onto the directions (orbits, 3, 3) that each leading site allows."""
         return self.axes @ self.axes.transpose(0, 2, 1)
 
     def _random_moments(self, count: int) -> np.ndarray:
@@ -106,23 +120,37 @@ class MemberSearch:
         return moments / np.linalg.norm(moments, axis=2, keepdims=True)
 
     def _aligned_moments(self, directions: np.ndarray, local_axes: np.ndarray | None, samples: int) -> np.ndarray:
-        """Unit moments (s, orbits, 3) for the leading sites: every choice of allowed trial directions, or a sample."""
-        lines = np.tile(directions, (len(self.sites), 1, 1))
-        if local_axes is not None:
-            lines = np.hstack([lines, local_axes[self.sites]])
-        lines = lines @ self._projectors
-        norms = np.linalg.norm(lines, axis=2)
-        rows, order = np.arange(len(lines))[:, None], np.argsort(-norms.round(6), axis=1, kind="stable")
-        lines = (lines / (norms[:, :, None] + 1e-300))[rows, order]
-        repeated = np.tril(np.abs(lines @ lines.transpose(0, 2, 1)) > 0.995, -1).any(2) | (norms[rows, order] < 1e-6)
-        lines = lines[rows, np.argsort(repeated, axis=1, kind="stable")]
-        counts = (~repeated).sum(1)
-        sizes = np.concatenate([counts[:1], 2 * counts[1:]])  # the first sign is time reversal
-        if np.prod(sizes, dtype=float) <= samples:
-            picks = np.array(list(product(*map(range, sizes))))
+        """Unit moments (s, orbits, 3) for the leading sites: every choice of allowed trial directions, or a sample.
+
+        A site with n lines has 2n choices: choice k is line k, and choice n + k its opposite. Reversing all the
+        moments gives the same structure, so the first site keeps its sign.
+        """
+        lines, line_counts = self._trial_lines(directions, local_axes)
+        choice_counts = np.concatenate([line_counts[:1], 2 * line_counts[1:]])
+        if np.prod(choice_counts, dtype=float) <= samples:
+            choices = np.array(list(product(*map(range, choice_counts))))
         else:
-            picks = self._random.integers(sizes, size=(samples, len(sizes)))
-        return lines[rows.T, picks % counts] * np.where(picks < counts, 1, -1)[:, :, None]
+            choices = self._random.integers(choice_counts, size=(samples, len(choice_counts)))
+        signs = np.where(choices < line_counts, 1, -1)
+        return lines[np.arange(len(lines)), choices % line_counts] * signs[:, :, None]
+
+    def _trial_lines(self, directions: np.ndarray, local_axes: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Unit vectors (orbits, m, 3) that each leading site allows, and how many (orbits,) of the first are distinct.
+
+        Each trial direction is projected onto what the site allows. Those that lose least come first, so an axis that
+        is allowed as it is outlasts the projections that fall near it.
+        """
+        trials = np.tile(directions, (len(self.sites), 1, 1))
+        if local_axes is not None:
+            trials = np.hstack([trials, local_axes[self.sites]])
+        projected = trials @ self._projectors
+        norms = np.linalg.norm(projected, axis=2)
+        each_site = np.arange(len(trials))[:, None]
+        longest_first = np.argsort(-norms.round(NEGLIGIBLE_DIGITS), axis=1, kind="stable")
+        lines = (projected / (norms[:, :, None] + TINY))[each_site, longest_first]
+        near_earlier_line = np.tril(np.abs(lines @ lines.transpose(0, 2, 1)) > _SAME_LINE, -1).any(2)
+        is_useless = near_earlier_line | (norms[each_site, longest_first] < NEGLIGIBLE)
+        return lines[each_site, np.argsort(is_useless, axis=1, kind="stable")], (~is_useless).sum(1)
 
     @property
     def _decoupled(self) -> bool:
@@ -136,19 +164,18 @@ class MemberSearch:
 
     def _free_members(self) -> np.ndarray:
         """A few generic members, scaled as a whole so that the longest moment has its wanted length."""
-        for _ in range(8):
+        for _ in range(_FREE_ROUNDS):
             moments = self._random_moments(_RANDOM_STARTS)
             if self.constraints.kinds == ("ferromagnet",):  # lean them all one way
-                moments = 0.3 * moments + self._random.normal(size=3) @ self._projectors
-            coefficients = self._coefficients(moments * self._random.uniform(0.4, 1, (*moments.shape[:2], 1)))
+                moments = _SPREAD * moments + self._random.normal(size=3) @ self._projectors
+            lengths = self._random.uniform(_SHORTEST_FREE, 1, (*moments.shape[:2], 1))
+            coefficients = self._coefficients(moments * lengths)
             coefficients /= np.linalg.norm(np.tensordot(coefficients, self.blocks, (1, 1)), axis=2).max(1)[:, None]
-            for gap in (0.05, 1e-5):
+            for gap in _CLEAR_GAPS:
                 if len(patterns := self._exact(coefficients, gap)):
                     return patterns
-            if (
-                len(self.basis) < self.family.dimension
-            ):  # a zero total can leave only members of more symmetric families
-                break
+            if len(self.basis) < self.family.dimension:
+                break  # a zero total can leave only members of more symmetric families
         return patterns
 
     def _exact(self, coefficients: np.ndarray, gap: float) -> np.ndarray:
@@ -159,25 +186,40 @@ class MemberSearch:
         )
         if not len(patterns):
             return patterns
-        prints = family.group.fingerprints(normalised(patterns))
-        keep = (np.abs(prints - prints[:, :1]) < gap).sum(1) == len(family.subgroup.members)
-        free = family.group.parent_group.free
-        if (rank := family.subgroup.rank - 3 + len(free)) and (rank > 1 or len(free) < 3):
-            sizes = np.linalg.svd(patterns @ free.T, compute_uv=False)
-            keep &= sizes[:, rank - 1] > max(gap, 1e-6) * np.linalg.norm(patterns, axis=(1, 2))
-        if len(free) < 3 and self.constraints.orders != ALL_ORDERS:
-            sizes = np.linalg.svd(normalised(patterns), compute_uv=False)
-            keep &= np.isin((sizes > 1e-7).sum(1), self.constraints.orders)
-        if family.group.parent_group.named:
+        fingerprints = family.group.fingerprints(normalised(patterns))
+        keep = matches_identity(fingerprints, gap).sum(1) == len(family.subgroup.members)
+        # A pattern that leaves one of K's free spin axes empty has a larger spin-only group. A collinear one cannot.
+        free, used = family.group.free_axes, family.subgroup.free_axes_used
+        if used and (used > 1 or len(free) < 3):
+            extents = np.linalg.svd(patterns @ free.T, compute_uv=False)
+            keep &= extents[:, used - 1] > max(gap, NEGLIGIBLE) * np.linalg.norm(patterns, axis=(1, 2))
+        if len(free) < 3 and self.constraints.orders != ALL_ORDERS:  # with locked axes, K does not fix the order
+            extents = np.linalg.svd(normalised(patterns), compute_uv=False)
+            keep &= np.isin((extents > _UNUSED_AXIS).sum(1), self.constraints.orders)
+        if family.group.named:
             keep &= family.fill_the_cell(patterns)
-        patterns = patterns[keep][first_of_each_class(prints[keep])]
+        patterns = patterns[keep][first_of_each_class(fingerprints[keep])]
         if len(wanted := self.constraints.net_kinds) < 3 and len(patterns):
-            patterns = patterns[[kind in wanted for kind in net_kinds(family.cell, patterns, 1e-6)]]
+            patterns = patterns[[kind in wanted for kind in net_kinds(family.cell, patterns, NEGLIGIBLE)]]
         return patterns
 
 
-def first_of_each_class(prints: np.ndarray) -> np.ndarray:
+def _with_net_moments_cancelled(family: FamilyArrays, constraints: Constraints) -> np.ndarray:
+    """A basis (d, N, 3) of the members whose total moment, or that of each orbit, is zero if it has to be."""
+    basis = family.solved()
+    compensated = constraints.net_kinds == {"antiferromagnet"}
+    if not (constraints.zero_total or compensated):
+        return basis
+    # Net moments are linear in the coefficients, so the allowed ones are the left null space of this matrix.
+    weights = family.cell.orbit_means if compensated else constraints.lengths[None, family.cell.local]
+    net_moments = (weights @ basis).reshape(len(basis), -1)
+    vectors, sizes, _ = np.linalg.svd(net_moments)
+    null_space = vectors[:, int((sizes > ZERO_RESIDUAL).sum()) :]
+    return np.tensordot(null_space.T, basis, 1)
+
+
+def first_of_each_class(fingerprints: np.ndarray) -> np.ndarray:
     """The places of the first of each set of equivalent patterns, from their fingerprints (b, order)."""
-    if len(prints) <= 1:
-        return np.arange(len(prints))
-    return np.sort(np.unique(prints.real.max(1).round(9), return_index=True)[1])
+    if len(fingerprints) <= 1:
+        return np.arange(len(fingerprints))
+    return np.sort(np.unique(fingerprints.real.max(1).round(ROUNDING_DIGITS), return_index=True)[1])

@@ -6,8 +6,9 @@ then follows from its stabiliser. Tests check that this gives the same orderings
 
 import numpy as np
 
-from spingraph_ext.groups.compatible import CompatibleGroup, normalised
+from spingraph_ext.groups.compatible import CompatibleGroup, matches_identity, normalised
 from spingraph_ext.groups.isotropy import Isotropy
+from spingraph_ext.lattice.tolerances import SAME_FINGERPRINT
 from spingraph_ext.search.constraints import Constraints
 from spingraph_ext.search.family import FamilyArrays
 from spingraph_ext.search.members import first_of_each_class
@@ -18,7 +19,7 @@ MOST_SITES = 12
 
 def applies(group: CompatibleGroup, constraints: Constraints) -> bool:
     """Whether the structures wanted from this cell are just its up/down orderings, and few enough."""
-    free = group.waves is None and not (group.parent_group.named or group.parent_group.magnetic)
+    free = group.waves is None and not (group.named or group.magnetic)
     plain = constraints.orders == (SpinOrder.COLLINEAR,) and not constraints.zero_total
     return free and plain and bool(constraints.equal_moments) and len(group.cell) <= MOST_SITES
 
@@ -26,21 +27,23 @@ def applies(group: CompatibleGroup, constraints: Constraints) -> bool:
 def orderings(group: CompatibleGroup) -> tuple[np.ndarray, list[FamilyArrays]]:
     """One pattern (b, N, 3) of each class that needs the whole cell, and its family."""
     size = len(group.cell)
-    signs = 1.0 - 2 * (np.arange(2 ** (size - 1))[:, None] >> np.arange(size)[::-1] & 1)
+    bits = np.arange(2 ** (size - 1))[:, None] >> np.arange(size)[::-1] & 1  # site 0 is always up
+    signs = 1.0 - 2 * bits
     patterns = np.zeros((*signs.shape, 3))
     patterns[:, :, 2] = signs
-    prints = group.fingerprints(normalised(patterns))
-    rows = first_of_each_class(prints)
-    keeps, flips = np.abs(prints[rows] - prints[rows, :1]) < 1e-8, signs[rows][:, group.permutations[:, 0]]
-    whole = ~(keeps & group.pure_translations & (flips > 0)).any(1)
+    fingerprints = group.fingerprints(normalised(patterns))
+    rows = first_of_each_class(fingerprints)
+    # An element that keeps a pattern multiplies it by ±1, the sign at the image of site 0. That is K's irrep.
+    keeps = matches_identity(fingerprints[rows], SAME_FINGERPRINT)
+    characters = keeps * signs[rows][:, group.permutations[:, 0]] + 0.0  # (b, order), zero outside K
+    needs_whole_cell = ~((characters > 0) & group.pure_translations).any(1)
     known: dict[bytes, FamilyArrays] = {}
     families = []
-    for character in keeps[whole] * flips[whole] + 0.0:
+    for character in characters[needs_whole_cell]:
         if (key := character.tobytes()) not in known:
             members = np.flatnonzero(character)
             every, dimension = np.arange(len(members)), round(character @ group.site_characters / len(members))
-            known[key] = FamilyArrays(
-                Isotropy(group, members, every, dimension, (character[members, None, None],), every)
-            )
+            irrep = character[members, None, None]
+            known[key] = FamilyArrays(Isotropy(group, members, every, dimension, (irrep,), every))
         families.append(known[key])
-    return patterns[rows[whole]], families
+    return patterns[rows[needs_whole_cell]], families

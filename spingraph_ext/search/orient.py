@@ -8,11 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spingraph_ext.groups.compatible import CompatibleGroup
+from spingraph_ext.groups.compatible import CompatibleGroup, matches_identity
 from spingraph_ext.lattice.directions import distinct_lines, frames, rotation_axes
+from spingraph_ext.lattice.tolerances import NEGLIGIBLE_DIGITS, SAME_FINGERPRINT, ZERO_RESIDUAL
 from spingraph_ext.search.members import first_of_each_class
 
-_MOST = 48
+_MOST = 48  # orientations of one pattern
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,29 +33,32 @@ def orientations(
 
     `spins` (h, 3, 3) are the spin matrices of the pattern's spin space group. A collinear pattern must lie along z.
     """
+    # A turn acts on rows, as pattern @ turn. It takes z to a direction, or a spin frame to a crystal frame.
     if not pattern[:, :2].any():
         turns = np.array([0, 0, 1])[:, None] * directions[:, None]
     else:
         turns = (_spin_frames(pattern, spins).transpose(0, 2, 1)[:, None] @ crystal_frames).reshape(-1, 3, 3)
     # Fingerprints are linear, so those of nine patterns give those of every turn.
     parts = pattern @ np.eye(9).reshape(9, 3, 3) / np.linalg.norm(pattern)
-    prints = turns.reshape(-1, 9) @ group.fingerprints(parts)
-    distinct = first_of_each_class(prints)
-    keeps = np.abs(prints[distinct] - prints[distinct, :1]) < 1e-8
+    fingerprints = turns.reshape(-1, 9) @ group.fingerprints(parts)
+    distinct = first_of_each_class(fingerprints)
+    keeps = matches_identity(fingerprints[distinct], SAME_FINGERPRINT)
     best = np.argsort(-keeps.sum(1), kind="stable")[:_MOST]
     keeps, orders = keeps[best], keeps[best].sum(1)
     groups = [row.tobytes() for row in keeps]
     leading = np.array([groups.index(group) == place for place, group in enumerate(groups)])
-    return Orientations(pattern @ turns[distinct[best]], orders, np.rint(keeps @ group.characters / orders), leading)
+    dimensions = np.rint(keeps @ group.characters / orders)  # the mean character of each stabiliser
+    return Orientations(pattern @ turns[distinct[best]], orders, dimensions, leading)
 
 
 def _spin_frames(pattern: np.ndarray, spins: np.ndarray) -> np.ndarray:
     """Frames along the pattern's own axes: its plane's normal, its spin rotation axes and its first moment."""
     symmetry_axes = rotation_axes(spins)
     principal = np.linalg.eigh(pattern.T @ pattern)[1].T
-    flat = np.abs(pattern @ principal[0]).max() < 1e-8
+    flat = np.abs(pattern @ principal[0]).max() < ZERO_RESIDUAL
     main = principal[0] if flat or not len(symmetry_axes) else symmetry_axes[0]
-    others = np.vstack([symmetry_axes, pattern[np.abs(pattern).sum(1).round(6).argmax()], principal[::-1]])
+    largest_moment = pattern[np.abs(pattern).sum(1).round(NEGLIGIBLE_DIGITS).argmax()]
+    others = np.vstack([symmetry_axes, largest_moment, principal[::-1]])
     across = distinct_lines(others - np.outer(others @ main, main))[:2]
     across = distinct_lines(np.vstack([across, np.cross(main, across)]))
     return frames(np.array([main, -main]), np.vstack([across, -across]))

@@ -42,6 +42,16 @@ class Request:
     kinds: tuple[str, ...] = KINDS
     require_all_q: bool = False
 
+    @property
+    def magnetic(self) -> bool:
+        """Whether the parent is a magnetic space group, in which spins turn with the lattice."""
+        return self.groups[0].magnetic
+
+    @property
+    def named(self) -> bool:
+        """Whether the parent is one group that the user named."""
+        return self.groups[0].named
+
     def cell(self, form: np.ndarray) -> MagneticCell:
         return MagneticCell(self.parent, self.sites, form)
 
@@ -75,7 +85,7 @@ class Request:
         """Whether families of different cells or classes can still be equivalent under the crystal's symmetry."""
         if len(self.groups) > 1:
             return True
-        if self.waves is None or self.groups[0].named:
+        if self.waves is None or self.named:
             return False
         return bool((self.waves.rotated(self.parent.rotations)[~self._q_operations] >= 0).any())
 

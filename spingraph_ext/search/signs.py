@@ -4,8 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-_BATCH = 1024
-_TOLERANCE = 1e-7
+_BATCH = 1024  # sign patterns that are extended at once
+_TOLERANCE = 1e-7  # of a moment, in units of its wanted length, after a matrix has been inverted
+_LONG_SUM = 10  # terms, past which trying every choice of their signs costs more than listing their sums
+_MOST_SUMS = 2**18
 
 
 def sign_solutions(values: np.ndarray) -> Iterator[np.ndarray]:
@@ -16,10 +18,12 @@ def sign_solutions(values: np.ndarray) -> Iterator[np.ndarray]:
     """
     pivots = _independent_columns(values)
     inverse = np.linalg.inv(values[:, pivots])
+    # Signs s on the pivots mean c = s @ inverse, which gives the other columns the values s @ others.
     others = np.delete(inverse @ values, pivots, axis=1)
+    # Row k: the most that the signs after the k-th can still add to each of them.
     slack = np.abs(others).sum(0) - np.cumsum(np.abs(others), axis=0) + _TOLERANCE
     # Bounds alone cannot see that an odd number of sites never cancels, so long sums are followed exactly.
-    long = np.flatnonzero((np.abs(others) > _TOLERANCE).sum(0) > 10).tolist()
+    long = np.flatnonzero((np.abs(others) > _TOLERANCE).sum(0) > _LONG_SUM).tolist()
     reachable = {column: _remaining_sums(others[:, column]) for column in long}
     waiting = [np.ones((1, 1))]
     while waiting:
@@ -40,6 +44,7 @@ def sign_solutions(values: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _independent_columns(values: np.ndarray) -> list[int]:
+    """The first columns that span the rest, by Gram-Schmidt."""
     if values.shape[0] == values.shape[1]:
         return list(range(len(values)))
     rest, pivots = values.copy(), []
@@ -57,6 +62,6 @@ def _remaining_sums(terms: np.ndarray) -> list[np.ndarray | None]:
     for term in terms[::-1]:
         if (sums := found[-1]) is not None:
             sums = np.sort(np.abs(np.concatenate([sums + term, sums - term])))
-            sums = sums[np.diff(sums, prepend=-1) > _TOLERANCE / 100] if len(sums) < 2**18 else None
+            sums = sums[np.diff(sums, prepend=-1) > _TOLERANCE / 100] if len(sums) < _MOST_SUMS else None
         found.append(sums)
     return found[::-1]

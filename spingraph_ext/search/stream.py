@@ -32,7 +32,7 @@ class Stream:
     """The structures, best first. `exhaustive` says that all will be taken, so that too many are refused."""
 
     def __init__(self, request: Request, constraints: Constraints, exhaustive: bool = False) -> None:
-        magnetic = request.groups[0].magnetic
+        magnetic = request.magnetic
         if request.kinds == ("ferromagnet",) and request.orders == (SpinOrder.COLLINEAR,) and constraints.equal_moments:
             request = replace(request, max_size=1)  # equal parallel moments have the crystal's own cell
         if (

@@ -2,10 +2,9 @@
 
 import numpy as np
 
+from spingraph_ext.lattice.tolerances import ZERO_RESIDUAL
 from spingraph_ext.search.constraints import Constraints
 from spingraph_ext.search.family import FamilyArrays
-
-_TOLERANCE = 1e-8  # in units of the wanted lengths
 
 
 def verify(family: FamilyArrays, pattern: np.ndarray, constraints: Constraints) -> None:
@@ -24,5 +23,5 @@ def verify(family: FamilyArrays, pattern: np.ndarray, constraints: Constraints) 
     if constraints.equal_moments:
         residuals["equal moment lengths"] = np.linalg.norm(pattern, axis=1) - 1
     for condition, residual in residuals.items():
-        if not np.abs(residual).max() <= _TOLERANCE:
+        if not np.abs(residual).max() <= ZERO_RESIDUAL:
             raise RuntimeError(f"A generated structure breaks {condition}. Please report this crystal as a bug.")

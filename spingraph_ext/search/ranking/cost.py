@@ -33,7 +33,7 @@ NEAR_COPY_COST = 5.0
 
 def cost(request: Request, features: Mapping[str, np.ndarray | float]) -> np.ndarray:
     """No feature is negative and a missing one counts as zero, so some of them give a lower bound."""
-    column = int(request.groups[0].magnetic)
+    column = int(request.magnetic)
     return np.asarray(sum(WEIGHTS[name][column] * value for name, value in features.items()))
 
 
@@ -51,8 +51,8 @@ def cell_cost(request: Request, group: CompatibleGroup) -> float:
 
 def family_features(request: Request, family: FamilyArrays) -> dict[str, float]:
     """Time reversal, which every ordered state breaks, does not count in the index."""
-    parent = family.group.parent_group
-    order = len(family.group) / (2 if parent.magnetic and not parent.named else 1)
+    group = family.group
+    order = len(group) / (2 if group.magnetic and not group.named else 1)
     return {
         "index": math.log2(order / len(family.subgroup.members)),
         "parameters": math.log2(max(1, family.dimension / request.orbit_count)),
@@ -61,7 +61,7 @@ def family_features(request: Request, family: FamilyArrays) -> dict[str, float]:
 
 def family_cost(request: Request, family: FamilyArrays) -> float:
     """A lower bound for the members of a family."""
-    column, features = int(request.groups[0].magnetic), family_features(request, family)
+    column, features = int(request.magnetic), family_features(request, family)
     return cell_cost(request, family.group) + sum(WEIGHTS[name][column] * value for name, value in features.items())
 
 

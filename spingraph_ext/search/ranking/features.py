@@ -9,9 +9,12 @@ from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.directions import crystal_axes, frames, trial_directions
 from spingraph_ext.lattice.neighbours import Bonds, bridges, local_axes, nearest_bonds
 from spingraph_ext.lattice.parent import ParentCell
+from spingraph_ext.lattice.tolerances import NEGLIGIBLE
 
 Features = dict[str, np.ndarray | float]
 _LARGEST_SPACE = 600  # components of a pattern, past which irreps are not told apart
+_EIGENVECTOR = 1 - 1e-10  # the squared cosine between an eigenvector and its image, but for rounding
+_NO_LENGTH = 1e-12  # added to a length before dividing by it, so that the rounding on an empty site stays small
 
 
 class Surroundings:
@@ -55,31 +58,32 @@ class CellFeatures:
 
     @cached_property
     def _ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """The two sites (cells, bonds) of each bond of the magnetic cell."""
         bonds, points = self.surroundings.bonds[0], self.cell.points[:, None]
         return self.cell.index(bonds.first, points), self.cell.index(bonds.second, points + bonds.shifts)
 
     def angles(self, patterns: np.ndarray) -> Features:
         """The features that stay when the whole pattern is turned."""
         lengths = np.sqrt(np.einsum("bni,bni->bn", patterns, patterns))
-        units = patterns / (lengths[:, :, None] + 1e-12)
+        units = patterns / (lengths[:, :, None] + _NO_LENGTH)
         (first, second), (_, near, straight) = self._ends, self.surroundings.bonds
         cosines = np.einsum("bcki,bcki->bck", units[:, first], units[:, second])
         return {
             "bridged": ((1 + cosines) @ straight).sum(1) / (2 * self.cell.cells),
             "oblique": ((1 - cosines**2) @ near).sum(1) / self.cell.cells,
             "net": np.sqrt(((self.lengths @ patterns) ** 2).sum(1)) / (lengths @ self.lengths),
-            "unequal": 1.0 * (np.abs(lengths - 1).max(1) > 1e-6) + (lengths.min(1) < 1e-6),
+            "unequal": 1.0 * (np.abs(lengths - 1).max(1) > NEGLIGIBLE) + (lengths.min(1) < NEGLIGIBLE),
         }
 
     def orientation(self, patterns: np.ndarray) -> Features:
         """The features that, under a magnetic parent, depend on how the pattern lies in the crystal."""
-        if not self.group.parent_group.magnetic:
+        if not self.group.magnetic:
             return {"mixed": self._mixed(patterns)}
         squares = np.einsum("bni,bni->bn", patterns, patterns)
         along = ((patterns @ self.surroundings.axes.T) ** 2).max(2)
         return {
             "mixed": self._mixed(patterns.reshape(len(patterns), -1, 1)),
-            "off_axis": (along <= squares * (1 - 1e-6)).mean(1),
+            "off_axis": (along <= squares * (1 - NEGLIGIBLE)).mean(1),
         }
 
     def _mixed(self, patterns: np.ndarray) -> np.ndarray:
@@ -87,13 +91,13 @@ class CellFeatures:
         if patterns.shape[1] > _LARGEST_SPACE:
             return np.zeros(len(patterns))
         moved, patterns = (self._central @ patterns).reshape(len(patterns), -1), patterns.reshape(len(patterns), -1)
-        return 1.0 * ((moved * patterns).sum(1) ** 2 < (1 - 1e-10) * (moved**2).sum(1) * (patterns**2).sum(1))
+        return 1.0 * ((moved * patterns).sum(1) ** 2 < _EIGENVECTOR * (moved**2).sum(1) * (patterns**2).sum(1))
 
     @cached_property
     def _central(self) -> np.ndarray:
         """A random combination of the group's matrices, averaged over conjugation: a different number on each irrep."""
         group, size = self.group, len(self.cell)
-        spins = group.spins if group.parent_group.magnetic else np.ones((len(group), 1, 1))
+        spins = group.spins if group.magnetic else np.ones((len(group), 1, 1))
         blocks = np.zeros((size, size, *spins.shape[1:]))
         weights = np.cos(np.arange(len(group)) ** 2.0)
         np.add.at(blocks, (group.permutations, np.arange(size)), (weights[:, None, None] * spins)[:, None])

@@ -1,0 +1,177 @@
+"""Step 3: the subgroups K that are the exact symmetry of a pattern which needs the whole magnetic cell.
+
+With locked spins, K is a stabiliser in the compatible group. With free spin axes, its spatial part H is the stabiliser
+of the pattern's scalar products S_i·S_j, and H acts on the spins by a sum of real irreps from its action on the sites.
+"""
+
+from collections.abc import Collection, Iterator
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from spingraph_ext.groups.compatible import CompatibleGroup
+from spingraph_ext.groups.irreps import SMALL_ORDER, Irreps, action_irreps, group_irreps
+from spingraph_ext.groups.isotropy import Isotropy
+from spingraph_ext.groups.subgroups import Subgroup, stabilisers
+from spingraph_ext.lattice.tolerances import ROUNDING, SAME_FINGERPRINT, SAME_TRACE
+from spingraph_ext.vocabulary import ALL_ORDERS, SpinOrder
+
+IrrepSum = tuple[int, ...]  # places in a list of irreps, with repeats
+
+
+def isotropy_subgroups(group: CompatibleGroup, orders: Collection[SpinOrder] = ALL_ORDERS) -> list[Isotropy]:
+    """One for each conjugacy class. With no locked axis, only those whose patterns have one of the `orders`."""
+    return _Search(group, orders).run()
+
+
+class _Search:
+    """Works in the quotient by the elements that act trivially on the moments, and lifts what it finds."""
+
+    def __init__(self, group: CompatibleGroup, orders: Collection[SpinOrder]) -> None:
+        self.group, self.free_count = group, len(group.free_axes)
+        self.sum_dimensions = orders if self.free_count == 3 else range(self.free_count + 1)
+        # The function f of `subgroups`, for the action on the locked axes and for that on one number at each site.
+        locked = group.locked_fingerprints(group.random_pattern[None])[0]
+        scalar = np.zeros_like(locked)
+        if self.free_count:
+            scalar = group.site_probes @ (group.random_pattern @ group.free_axes[0])
+        both = locked + scalar
+        trivial = np.flatnonzero(np.abs(both - both[0]) < ROUNDING * np.abs(both).max())
+        self.table, self.leaders, self.coset_of = group.cayley_table().quotient(trivial)
+        self.locked, self.scalar = locked[self.leaders], scalar[self.leaders]
+        self.characters, self.site_characters = group.characters[self.leaders], group.site_characters[self.leaders]
+        self.is_translation = np.bincount(self.coset_of, group.pure_translations) > 0
+        self.weights = np.random.default_rng(3).normal(size=len(self.table))
+        self.found: list[Isotropy] = []
+
+    def run(self) -> list[Isotropy]:
+        if self.free_count:
+            # Up to a rotation of the free axes, a pattern is its matrix of scalar products: the squared action.
+            stabilisers(self.table, self.locked + self.scalar**2, visit=self._add_spin_parts)
+        else:  # a pattern that a pure translation keeps belongs to a smaller cell
+            stabilisers(
+                self.table, self.locked, characters=self.characters, forbidden=self.is_translation, visit=self._add
+            )
+        return self.found
+
+    def _lift(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A subgroup of the quotient as `members`, `generators` and `rows` of an `Isotropy`."""
+        rows = np.full(len(self.table), -1)
+        rows[members] = np.arange(len(members))
+        rows = rows[self.coset_of]
+        lifted = np.flatnonzero(rows >= 0)
+        generators = np.searchsorted(lifted, self.leaders[members[self.table.generators(members)]])
+        return lifted, generators, rows[lifted]
+
+    def _locked_dimension(self, members: np.ndarray) -> int:
+        """The dimension that a subgroup fixes on the locked axes: the mean of its characters."""
+        return round(self.characters[members].sum() / len(members))
+
+    def _add(self, subgroup: Subgroup) -> bool:
+        members, generators, _ = self._lift(subgroup.members)
+        self.found.append(Isotropy(self.group, members, generators, self._locked_dimension(subgroup.members)))
+        return True
+
+    def _add_spin_parts(self, subgroup: Subgroup) -> bool:
+        """Record each sum of irreps of H that, with H, is the exact symmetry of a pattern in this cell.
+
+        A pattern obeys S_h(i) = D(h) S_i for an irrep D just when its components span a copy of D in the action on the
+        sites. That action leaves such a pattern ⟨χ_D, χ_sites⟩ free real coefficients: one for each copy of a real
+        irrep, and two for each copy of a complex pair.
+
+        Returns False when no sum needs the whole cell. Then none does for a larger H, whose sums restrict to these.
+        """
+        members = subgroup.members
+        if len(members) > max(SMALL_ORDER, len(self.group.cell)):  # the sites then give the smaller matrices
+            irreps = action_irreps(self.group.permutations[self.leaders[members]])
+        else:
+            irreps = group_irreps(self.table.restricted(members))
+        overlaps = irreps.characters @ self.site_characters[members] / len(members)
+        coefficients = np.rint(overlaps).astype(int).tolist()
+        sums = self._needing_whole_cell(_sums(irreps.dimensions, coefficients, self.sum_dimensions), members, irreps)
+        if not sums:
+            return False
+
+        locked_dimension = self._locked_dimension(members) if self.free_count < 3 else 0
+        sums = self._exact([parts for parts in sums if parts or locked_dimension], members, irreps)
+        if sums:
+            lifted, generators, rows = self._lift(members)
+            for parts in self._distinct(sums, subgroup, irreps.characters):
+                dimension = locked_dimension + sum(coefficients[part] for part in parts)
+                matrices = tuple(irreps.matrices[part] for part in parts)
+                self.found.append(Isotropy(self.group, lifted, generators, dimension, matrices, rows))
+        return True
+
+    def _needing_whole_cell(self, sums: Iterator[IrrepSum], members: np.ndarray, irreps: Irreps) -> list[IrrepSum]:
+        """The sums in which every translation of H turns some spin. The others belong to a smaller cell."""
+        is_translation = self.is_translation[members]
+        is_identity_matrix = irreps.characters > irreps.characters[:, :1] - SAME_TRACE  # (irreps, h)
+        translations = _bit_sets(is_translation[None])[0]
+        ignored_by_irrep = _bit_sets(is_identity_matrix & is_translation)
+        return [parts for parts in sums if not _intersection(ignored_by_irrep, parts, translations)]
+
+    def _exact(self, sums: list[IrrepSum], members: np.ndarray, irreps: Irreps) -> list[IrrepSum]:
+        """The sums whose generic pattern has no symmetry outside H.
+
+        From a random number r_i at each site, S = Σ_h D(h) e₁ (h r) is a generic pattern of the irrep D. Its image
+        under g, read with the random site weights w, is the spin vector v(g) = Σ_h f(g h) D(h) e₁. No spin rotation
+        changes v·v, so g keeps the scalar products of S just when v(g)·v(g) = v(1)·v(1). The irreps of a sum have
+        independent amplitudes, so g keeps the sum's pattern when it keeps that of each irrep, and the locked part.
+        """
+        cosets = self.table.table[:, members]
+        cosets = cosets[cosets.min(1) == np.arange(len(cosets))]  # (cosets, h): each g H once, H itself first
+        first_columns, irrep_starts = irreps.columns
+        spin_vectors = self.scalar[cosets] @ first_columns  # v(g) of all the irreps, side by side
+        squares = np.add.reduceat(spin_vectors**2, irrep_starts, axis=1).T  # (irreps, cosets)
+        changes = np.abs(squares[:, 1:] - squares[:, :1])
+        keeping_irrep = _bit_sets(changes <= SAME_FINGERPRINT * np.abs(squares).max(1, keepdims=True))
+        keeping_locked = (1 << (len(cosets) - 1)) - 1  # with no locked axis, every coset outside H
+        if self.free_count < 3:
+            locked = self.locked[cosets].sum(1)
+            keeping_locked = _bit_sets(np.abs(locked[None, 1:] - locked[0]) < ROUNDING * np.abs(self.locked).max())[0]
+        return [parts for parts in sums if not _intersection(keeping_irrep, parts, keeping_locked)]
+
+    def _distinct(self, sums: list[IrrepSum], subgroup: Subgroup, characters: np.ndarray) -> Iterator[IrrepSum]:
+        """One sum from each class under the normaliser of H, whose element n takes the irrep D(h) to D(n⁻¹ h n)."""
+        if len(sums) == 1 or len(subgroup.normaliser) == len(subgroup.members):
+            yield from sums
+            return
+        # An irrep is known by a randomly weighted sum of its characters.
+        own_keys = characters @ self.weights[subgroup.members]  # (irreps,)
+        image_keys = characters @ self.weights[self.table.conjugates(subgroup.members, subgroup.normaliser)]
+        permutations = set(map(tuple, np.abs(image_keys.T[:, :, None] - own_keys).argmin(2).tolist()))
+        seen: set[IrrepSum] = set()
+        for parts in sums:
+            if tuple(sorted(parts)) not in seen:
+                seen.update(tuple(sorted([images[part] for part in parts])) for images in permutations)
+                yield parts
+
+
+def _sums(dimensions: list[int], coefficients: list[int], totals: Collection[int]) -> Iterator[IrrepSum]:
+    """The sums of irreps whose dimensions add up to one of `totals`, none taken more often than it occurs."""
+    lines, planes, spaces = (
+        [irrep for irrep, dimension in enumerate(dimensions) if dimension == size and coefficients[irrep]]
+        for size in (1, 2, 3)
+    )
+    for total in totals:
+        for parts in combinations_with_replacement(lines, total):
+            # Of two or three sorted parts, only the one at place 1 can be repeated.
+            if total < 2 or parts.count(parts[1]) <= coefficients[parts[1]]:
+                yield parts
+        if total == 2:
+            yield from ((plane,) for plane in planes)
+        if total == 3:
+            yield from ((plane, line) for plane in planes for line in lines)
+            yield from ((space,) for space in spaces)
+
+
+def _bit_sets(rows: np.ndarray) -> list[int]:
+    """Each row of booleans as the bits of one integer, so that sets are intersected by `&`."""
+    return [int.from_bytes(row.tobytes(), "little") for row in np.packbits(rows, axis=1, bitorder="little")]
+
+
+def _intersection(sets: list[int], parts: IrrepSum, start: int) -> int:
+    """What `start` shares with the bit set of every part."""
+    for part in parts:
+        start &= sets[part]
+    return start
