@@ -1,5 +1,11 @@
-"""Energy mapping: the allowed terms of a spin Hamiltonian, what to calculate, the fit, and the fitted model."""
+"""Energy mapping: the allowed terms of a spin Hamiltonian, what to calculate, the fit, and the fitted model.
 
+basis/        the terms that a crystal allows, without values
+fitting/      what to calculate, and values from energies and torques
+model.py      `SpinModel`: a basis with values. predictions/ holds what follows from it, and formats/ its files
+"""
+
+from spingraph_ext.spinmodel import released_paths
 from spingraph_ext.spinmodel.basis.allowed import AllowedTerms, allowed_terms
 from spingraph_ext.spinmodel.basis.supercells import smallest_supercell
 from spingraph_ext.spinmodel.basis.terms import Terms
@@ -7,6 +13,8 @@ from spingraph_ext.spinmodel.checks import SpinModelWarning
 from spingraph_ext.spinmodel.fitting.fit import fit_spin_model
 from spingraph_ext.spinmodel.fitting.selection import select_configurations
 from spingraph_ext.spinmodel.model import SpinModel
+
+released_paths.register()
 
 __all__ = [
     "AllowedTerms",

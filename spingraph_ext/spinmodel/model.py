@@ -13,20 +13,21 @@ from ase.calculators.calculator import BaseCalculator
 from monty.json import MSONable
 
 from spingraph_ext.errors import SpinGraphError
-from spingraph_ext.spinmodel import storage
 from spingraph_ext.spinmodel.basis.allowed import AllowedTerms
 from spingraph_ext.spinmodel.basis.geometry import geometry_of
 from spingraph_ext.spinmodel.basis.harmonics import directions
 from spingraph_ext.spinmodel.basis.mapping import Mapper, Placement
 from spingraph_ext.spinmodel.basis.reading import as_list, final_moments, initial_moments, structure_of
 from spingraph_ext.spinmodel.checks import some
-from spingraph_ext.spinmodel.predictions.export import export_model
+from spingraph_ext.spinmodel.formats import storage
+from spingraph_ext.spinmodel.formats.export import export_model
+from spingraph_ext.spinmodel.formats.tables import model_table
 from spingraph_ext.spinmodel.predictions.hamiltonian import Hamiltonian
 from spingraph_ext.spinmodel.predictions.mean_field import MeanField, mean_field
 from spingraph_ext.spinmodel.predictions.minimise import lowest_member
 from spingraph_ext.spinmodel.predictions.monte_carlo import MonteCarlo, ordering_temperature
-from spingraph_ext.spinmodel.predictions.results import Candidate, FitReport, Pair, SingleIon, pairs_of, single_ions_of
-from spingraph_ext.spinmodel.predictions.tables import model_table
+from spingraph_ext.spinmodel.predictions.results import Candidate, Pair, SingleIon, pairs_of, single_ions_of
+from spingraph_ext.spinmodel.report import FitReport
 
 
 class SpinModel(BaseCalculator, MSONable):
@@ -155,6 +156,18 @@ class SpinModel(BaseCalculator, MSONable):
     def from_dict(cls, d: dict[str, Any]) -> Self:
         """The model that `as_dict` stored."""
         return cls(*storage.decode(d))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the stored form, so it outlives changes to the classes inside."""
+        return self.as_dict()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "basis" in state:  # the first release pickled the attributes
+            values = dict(zip(state["basis"].names, state["_values"].tolist(), strict=True))
+            fit = None if state["fit"] is None else FitReport(**vars(state["fit"]))
+            SpinModel.__init__(self, state["basis"], values, state["e0"], fit)
+        else:
+            SpinModel.__init__(self, *storage.decode(state))
 
     @property
     def _covariance(self) -> np.ndarray:

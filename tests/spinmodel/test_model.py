@@ -59,8 +59,10 @@ def test_round_trips(known, fitted, tmp_path):
         assert copy.table() == fitted.table() and copy.as_dict() == fitted.as_dict()
 
 
-def test_a_stored_model_of_version_1_opens():
-    model = loadfn(support.DATA / "spin_model_v1.json")
+@pytest.mark.parametrize("suffix", ["json", "pickle"])
+def test_a_stored_model_of_version_1_opens(suffix):
+    path = support.DATA / f"spin_model_v1.{suffix}"
+    model = loadfn(path) if suffix == "json" else pickle.loads(path.read_bytes())
     atoms = support.atoms("CrI3")
     atoms.set_initial_magnetic_moments([3, 3, 0, 0, 0, 0, 0, 0])
     assert model.energy(atoms) == pytest.approx(-30 + 3 * (-0.005 - 0.0002) + 2 * -0.0003)

@@ -12,7 +12,7 @@ from spingraph_ext.spinmodel.checks import warn
 from spingraph_ext.spinmodel.fitting.aliasing import check_data
 from spingraph_ext.spinmodel.fitting.data import design_matrix, median_lengths, read_samples
 from spingraph_ext.spinmodel.model import SpinModel
-from spingraph_ext.spinmodel.predictions.results import FitReport
+from spingraph_ext.spinmodel.report import FitReport
 
 ILL_CONDITIONED = 1e3
 

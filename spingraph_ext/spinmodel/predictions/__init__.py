@@ -1,1 +1,1 @@
-"""What follows from a model's values: energies, order, tables and exports."""
+"""What follows from a model's values: energies, lowest states, ordering temperatures and magnons."""

@@ -11,7 +11,7 @@ from spingraph_ext.spinmodel.basis.bonds import Orbit
 from spingraph_ext.spinmodel.basis.geometry import IdealCrystal
 from spingraph_ext.spinmodel.basis.kinds import KINDS
 from spingraph_ext.spinmodel.basis.orbit_term import Term
-from spingraph_ext.spinmodel.predictions.results import FitReport
+from spingraph_ext.spinmodel.report import FitReport
 
 VERSION = 1
 

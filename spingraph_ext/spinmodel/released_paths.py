@@ -1,0 +1,28 @@
+"""The module paths that pickles of the first release name. They are from before this package had folders."""
+
+import sys
+from types import ModuleType
+
+from spingraph_ext.spinmodel import basis, report
+from spingraph_ext.spinmodel.basis import allowed, bonds, geometry, mapping, orbit_term, terms
+from spingraph_ext.spinmodel.predictions import hamiltonian, mean_field, monte_carlo, results
+
+_MOVED: dict[str, tuple[type, ...]] = {
+    "basis": (allowed.AllowedTerms, orbit_term.Term),
+    "bonds": (bonds.Orbit,),
+    "geometry": (geometry.IdealCrystal,),
+    "hamiltonian": (hamiltonian.Hamiltonian,),
+    "mapping": (mapping.Mapper, mapping.Placement),
+    "mean_field": (mean_field.MeanField,),
+    "monte_carlo": (monte_carlo.MonteCarlo,),
+    "results": (report.FitReport, results.Pair, results.SingleIon, results.Candidate),
+    "terms": (terms.Terms,),
+}
+
+
+def register() -> None:
+    """Let pickle find each class under its old path."""
+    for name, classes in _MOVED.items():
+        path = f"{__package__}.{name}"
+        module = basis if name == "basis" else sys.modules.setdefault(path, ModuleType(path))
+        vars(module).update({moved.__name__: moved for moved in classes})
