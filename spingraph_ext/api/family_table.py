@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from spingraph_ext.api.tables import _q_text, _TableList
+from spingraph_ext.api.tables import TableList, q_text
 
 
-class FamilyList(_TableList):
+class FamilyList(TableList):
     """The result of `enumerate_families`."""
 
     header = ("family", "symmetry", "order", "kind", "q", "dimension")
 
     def _row(self, place: int, item: Any) -> list[str]:
-        return [str(place), item._symmetry_text, item.order, item.kind, _q_text(item.q), str(item.dimension)]
+        return [str(place), item._symmetry_text, item.order, item.kind, q_text(item.q), str(item.dimension)]

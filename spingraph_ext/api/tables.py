@@ -1,6 +1,6 @@
 """Text tables of families and structures."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
 
@@ -11,18 +11,24 @@ from spingraph_ext.adapters.convert import moments_of
 from spingraph_ext.adapters.moment_values import as_vectors
 from spingraph_ext.lattice.integer import volume
 from spingraph_ext.lattice.propagation import format_q
+from spingraph_ext.parents.findspingroup_access import bns_symbols
 
 _SHOWN = 100  # rows that a prompt or a notebook shows; print() shows all
+_NO_MOMENT = 1e-6  # μB
 
 
-class _TableList(list):
-    """A plain list that shows itself as a table."""
+class TableList(list):
+    """A plain list that shows itself as a table, with the lines in `notes` under it."""
 
     header: tuple[str, ...]
 
+    def __init__(self, items: Iterable[Any] = (), notes: Iterable[str] = ()) -> None:
+        super().__init__(items)
+        self.notes = list(notes)
+
     def __getitem__(self, index: Any) -> Any:
         found = super().__getitem__(index)
-        return type(self)(found) if isinstance(index, slice) else found
+        return type(self)(found, self.notes) if isinstance(index, slice) else found
 
     def __reduce__(self) -> tuple[Any, ...]:
         return list, (list(self),)  # stored lists do not depend on this class
@@ -30,38 +36,60 @@ class _TableList(list):
     def _row(self, place: int, item: Any) -> list[str]:
         raise NotImplementedError
 
-    def _rows(self, most: int | None) -> tuple[list[list[str]], str]:
+    def _columns(self, rows: list[list[str]]) -> list[int]:
+        """The places of the columns to show."""
+        return list(range(len(self.header)))
+
+    def _table(self, most: int | None) -> tuple[list[str], list[list[str]], list[str]]:
+        """The header, up to `most` rows, and the lines below them."""
         rows = [self._row(place, item) for place, item in enumerate(self[:most], 1)]
-        return rows, f"... and {len(self) - len(rows)} more" if len(rows) < len(self) else ""
+        columns, rest = self._columns(rows), [f"... and {len(self) - len(rows)} more"] * (len(rows) < len(self))
+        header, *rows = ([row[column] for column in columns] for row in [self.header, *rows])
+        return header, rows, [*rest, *self.notes]
+
+    def _text(self, most: int | None) -> str:
+        header, rows, below = self._table(most)
+        return "\n".join([aligned(header, rows) if rows else "[]", *below])
 
     def __str__(self) -> str:
-        return aligned(self.header, self._rows(None)[0]) if self else "[]"
+        return self._text(None)
 
     def __repr__(self) -> str:
-        rows, rest = self._rows(_SHOWN)
-        return f"{aligned(self.header, rows)}\n{rest}".rstrip() if self else "[]"
+        return self._text(_SHOWN)
 
     def _repr_html_(self) -> str:
-        rows, rest = self._rows(_SHOWN)
-        head = "".join(f"<th>{escape(name)}</th>" for name in self.header)
+        header, rows, below = self._table(_SHOWN)
+        head = "".join(f"<th>{escape(name)}</th>" for name in header)
         body = "".join("<tr>" + "".join(f"<td>{escape(text)}</td>" for text in row) + "</tr>" for row in rows)
-        return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>{rest}"
+        lines = "".join(f"<p>{escape(line)}</p>" for line in below)
+        return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>{lines}"
 
 
-class StructureList(_TableList):
-    """The result of `generate`. "cells" counts primitive cells, and the net moment is that of the whole cell."""
+class StructureList(TableList):
+    """The result of `generate` or `suggest`.
 
-    header = ("rank", "symmetry", "order", "kind", "q", "cells", "atoms", "parameters", "net (muB)", "moments")
+    "cells" counts primitive cells, "free" the family's parameters, and the net moment is that of the whole cell.
+    """
+
+    header = (
+        *("rank", "symmetry", "order", "name", "probability", "shells"),
+        *("q", "cells", "atoms", "free", "net (muB)", "moments"),
+    )
 
     def _row(self, place: int, item: Any) -> list[str]:
         record = (item.properties if isinstance(item, Structure) else item.info).get("spingraph", {})
-        moments, labels = moments_of(item), record.get("symmetry")
+        moments, labels, symmetry = moments_of(item), record.get("symmetry"), ""
+        if labels:
+            symmetry = symmetry_text(labels["bns"], labels["g0"], labels["l0"], labels["k_index"])
+            symmetry += f" {bns_symbols().get(labels['bns'], '')}" if labels["bns"] else ""
         return [
             str(record.get("rank", place)),
-            symmetry_text(labels["bns"], labels["g0"], labels["l0"], labels["k_index"]) if labels else "",
+            symmetry,
             record.get("order", ""),
-            record.get("kind", ""),
-            _q_text(record.get("q", [])),
+            record.get("name", record.get("kind", "")),
+            _percentage(record["probability"]) if "probability" in record else "",
+            record.get("shells", ""),
+            q_text(record.get("q", [])),
             str(volume(np.array(record["supercell"]))) if "supercell" in record else "",
             str(len(item)),
             str(record.get("free_parameters", "")),
@@ -69,14 +97,15 @@ class StructureList(_TableList):
             "" if moments is None else moments_text(moments, record),
         ]
 
+    def _columns(self, rows: list[list[str]]) -> list[int]:
+        """Those with any text. A list with probabilities is for choosing runs, and needs no counts of the theory."""
+        filled = [name for name, *texts in zip(self.header, *rows, strict=True) if any(texts)]
+        hidden = ("cells", "free") if "probability" in filled else ()
+        return [self.header.index(name) for name in filled if name not in hidden]
 
-class FamilyList(_TableList):
-    """The result of `enumerate_families`."""
 
-    header = ("family", "symmetry", "order", "kind", "q", "dimension")
-
-    def _row(self, place: int, item: Any) -> list[str]:
-        return [str(place), item._symmetry_text, item.order, item.kind, _q_text(item.q), str(item.dimension)]
+def _percentage(probability: float) -> str:
+    return f"{probability:.0%}" if probability >= 0.01 else "<1%"
 
 
 def symmetry_text(bns: str | None, g0: int, l0: int, k_index: int) -> str:
@@ -87,7 +116,7 @@ def symmetry_text(bns: str | None, g0: int, l0: int, k_index: int) -> str:
 def moments_text(moments: np.ndarray, record: dict[str, Any]) -> str:
     """What tells apart structures with the same labels: collinear signs, and the first moment's direction."""
     vectors = as_vectors(moments, len(moments))
-    vectors = vectors[np.abs(vectors).max(1) > 1e-6]
+    vectors = vectors[np.abs(vectors).max(1) > _NO_MOMENT]
     words = []
     if record.get("order") == "collinear" and len(vectors):
         signs = "".join("u" if cosine > 0 else "d" for cosine in vectors @ vectors[0])
@@ -98,7 +127,7 @@ def moments_text(moments: np.ndarray, record: dict[str, Any]) -> str:
     return " ".join(words + ["unequal"] * (record.get("equal_moments") is False))
 
 
-def _q_text(vectors: Sequence[Sequence[Any]]) -> str:
+def q_text(vectors: Sequence[Sequence[Any]]) -> str:
     more = f" +{len(vectors) - 3} more" if len(vectors) > 3 else ""
     return " ".join(map(format_q, vectors[:3])) + more
 

@@ -36,6 +36,8 @@ def run(args: argparse.Namespace) -> int:
     found = identify(structure, args.symprec, args.moment_tolerance)
     labels = {
         "formula": f"{structure.reduced_formula}, {len(structure)} atoms",
+        "name": found.name,
+        "shells": found.shells or "none",
         "order": found.order,
         "kind": found.kind,
         "BNS": f"{found.bns} {found.bns_symbol}",

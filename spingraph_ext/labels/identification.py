@@ -5,7 +5,7 @@ import numpy as np
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.labels.symmetry import Symmetry
 from spingraph_ext.lattice.cell import MagneticCell
-from spingraph_ext.lattice.crystal import CrystalArrays
+from spingraph_ext.lattice.crystal import CrystalArrays, element_of
 from spingraph_ext.lattice.integer import hermite
 
 
@@ -24,4 +24,5 @@ def symmetry_of(crystal: CrystalArrays, symprec: float = 0.01, moment_tolerance:
     moments = np.zeros((len(cell), 3))
     if carrying.any():
         moments[cell.index(local, parent.input_shifts[chosen])] = crystal.moments[chosen]
-    return Symmetry(cell, moments, moment_tolerance)
+    elements = [element_of(crystal.species[atom][0]) for atom in np.unique(parent.input_sites, return_index=True)[1]]
+    return Symmetry(cell, moments, moment_tolerance, elements=elements)

@@ -1,5 +1,6 @@
 """The labels of one magnetic structure, each computed on first use."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from spingraph_ext.graph.fourier import support
 from spingraph_ext.groups.compatible import cell_group
 from spingraph_ext.groups.spin_group import SpinGroup
+from spingraph_ext.labels.extent import keeps_or_reverses_k
 from spingraph_ext.labels.kind import net_kinds
+from spingraph_ext.labels.naming.name import Description
 from spingraph_ext.labels.numbers import bns_number, space_group_number
 from spingraph_ext.labels.stabiliser import Spatial, best_rotations, magnetic_stabiliser, smallest_cell, spin_stabiliser
 from spingraph_ext.lattice.cell import MagneticCell
@@ -28,9 +31,14 @@ class Symmetry:
         moments: np.ndarray,
         tolerance: float = EXACT,
         spatial: Spatial | None = None,
+        elements: Sequence[str] | None = None,
     ) -> None:
-        """Moments (N, 3). If `cell` is known to be primitive, `spatial` may give what `spin_stabiliser` returns."""
+        """Moments (N, 3). If `cell` is known to be primitive, `spatial` may give what `spin_stabiliser` returns.
+
+        `elements` has the symbol of each of the parent's atoms, for the name.
+        """
         self._tolerance = tolerance
+        self._elements = elements or [f"species {kind + 1}" for kind in cell.parent.kinds]
         if spatial is None:
             cell, moments = smallest_cell(cell, moments, tolerance)
             spatial = spin_stabiliser(cell, moments, tolerance)
@@ -137,9 +145,20 @@ class Symmetry:
         if rank == 0:
             return SpinOrder.NONMAGNETIC.label
         if rank == 1 and not self._unturned.all():
-            traces = np.einsum("gii->g", cell.parent.rotations[self._operations[~self._unturned]])
-            return "antiferromagnet" if (np.abs(traces) == 3).any() else "altermagnet"
+            # A spin flip with the rotation R gives E_up(k) = E_down(R k), and any collinear order has E(k) = E(-k).
+            degenerate = keeps_or_reverses_k(cell.parent)[self._operations[~self._unturned]].any()
+            return "antiferromagnet" if degenerate else "altermagnet"
         return net_kinds(cell, moments[None], self._tolerance)[0]
+
+    @cached_property
+    def name(self) -> str:
+        """The field's name, such as "G-type antiferromagnet", or else a plain description; see docs/names.md."""
+        return Description(self._cell, self._moments, self._tolerance).name(self.order, self.kind, self._elements)
+
+    @cached_property
+    def shells(self) -> str:
+        """How the nearest three shells of magnetic neighbours are aligned, such as "50% AF, AF, FM"."""
+        return Description(self._cell, self._moments, self._tolerance).shells()
 
     @property
     def parent_lattice(self) -> np.ndarray:

@@ -78,7 +78,7 @@ def test_panels_are_titled_and_leave_pyplot_alone():
     shared = Structure(Lattice.cubic(3), [{"Fe": 0.6, "Co": 0.4}], [[0, 0, 0]])
     figure = view.plot_structures([results[0], bare, shared], columns=2)
     titles = [axes.get_title() for axes in figure.axes]
-    assert titles == ["collinear altermagnet\nSSG 136.65.1"] * 2 + ["nonmagnetic"]
+    assert titles == ["altermagnet of ferromagnetic chains\nSSG 136.65.1"] * 2 + ["nonmagnetic"]
     figure.savefig(svg := BytesIO(), format="svg")
     assert b"<image" not in svg.getvalue() and Gcf.get_num_fig_managers() == before
     assert view.plot_structures(bare, titles=r"$\nonsense$")._repr_png_().startswith(b"\x89PNG")

@@ -1,0 +1,1 @@
+"""The name of a magnetic structure, such as "G-type antiferromagnet", from its geometry alone."""
