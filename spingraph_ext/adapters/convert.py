@@ -14,6 +14,7 @@ from spingraph_ext.adapters.structure import MagneticStructure
 from spingraph_ext.errors import SpinGraphError
 
 LABELS = "labels"  # the per-atom array that holds site labels on Atoms
+FINAL, INITIAL = "final_magmom", "initial_magmom"  # the moments with which a calculation ended and started
 _OXIDATION = "oxi_states"  # the array that pymatgen's own adaptor uses; NaN marks a site without one
 _ASE_HAS_A_PLACE_FOR = ("magmom", "charge", "final_magmom", "final_charge", "selective_dynamics", "velocities")
 
@@ -25,11 +26,21 @@ def moments_of(crystal: IStructure | Atoms) -> np.ndarray | None:
     calculator already holds.
     """
     if isinstance(crystal, Atoms):
-        stored = crystal.arrays.get("initial_magmoms", getattr(crystal.calc, "results", {}).get("magmoms"))
-        values = None if stored is None or len(stored) != len(crystal) else plain_moments(np.asarray(stored).tolist())
+        stored = crystal.arrays["initial_magmoms"] if crystal.has("initial_magmoms") else calculator_moments(crystal)
+        values = None if stored is None else plain_moments(stored.tolist())
     else:
         values = site_moments(_require(crystal, IStructure).sites)
     return None if values is None else np.array(values, dtype=float)
+
+
+def calculator_moments(atoms: Atoms) -> np.ndarray | None:
+    """The moments in μB, (n,) or (n, 3), that a calculation left on the Atoms or their calculator. It runs nothing."""
+    results = getattr(atoms.calc, "results", {})
+    sources = [results.get("magmoms"), results.get("non_collinear_magmoms"), *map(atoms.arrays.get, (FINAL, "magmoms"))]
+    found = [np.array(plain_moments(values)) for values in sources if values is not None and len(values) == len(atoms)]
+    # In a noncollinear run GPAW's "magmoms" are only the z components.
+    tilted = [moments for moments in found if moments.ndim == 2 and moments[:, :2].any()]
+    return next(iter(tilted + found), None)
 
 
 def as_magnetic(crystal: IStructure | Atoms) -> MagneticStructure:
@@ -68,8 +79,8 @@ class AseAdapter:
         labels, charges = bare.arrays.pop(LABELS, None), bare.arrays.pop(_OXIDATION, None)
         plain = AseAtomsAdaptor.get_structure(bare)
         data = {key: [_builtin(value) for value in values] for key, values in plain.site_properties.items()}
-        for result, key in (("magmoms", "final_magmom"), ("charges", "final_charge")):
-            values = getattr(atoms.calc, "results", {}).get(result)
+        final_charges = getattr(atoms.calc, "results", {}).get("charges")
+        for key, values in ((FINAL, calculator_moments(atoms)), ("final_charge", final_charges)):
             if values is not None and len(values) == len(atoms):
                 data[key] = np.asarray(values).tolist()
         if moments is not None:

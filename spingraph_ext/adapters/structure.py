@@ -175,7 +175,9 @@ class MagneticStructure(EditedStructure):
         axial = sign * np.sign(np.linalg.det(rotation)) * rotation
         for index in indices:
             data = self.sites[index].properties
-            for key in ("magmom", "final_magmom"):  # a fit prefers the second, which ASE's calculators leave
+            if data.get("torques") is not None:  # axial too, but time reversal leaves them alone
+                data["torques"] = (sign * axial @ data["torques"]).tolist()
+            for key in ("magmom", "final_magmom", "initial_magmom"):  # a calculation leaves the last two
                 if data.get(key) is not None:
                     (moment,) = plain_moments([data[key]])
                     data[key] = (axial @ moment).tolist() if isinstance(moment, list) else sign * moment + 0.0

@@ -1,9 +1,9 @@
 """Reading and writing crystals, magnetic structures and groups. The format follows from the file's name."""
 
 import os
-import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +11,12 @@ import numpy as np
 from ase import Atoms
 from pymatgen.core import Structure
 
+from spingraph_ext.adapters.calculated import moments_note, run_record
 from spingraph_ext.adapters.convert import PymatgenAdapter, as_magnetic
 from spingraph_ext.adapters.structure import MagneticStructure
-from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.errors import SpinGraphError, warn
 from spingraph_ext.groups.spin_group import SpinGroup
-from spingraph_ext.io import plain_formats
+from spingraph_ext.io import ase_files, plain_formats
 from spingraph_ext.io.atomic import write_text
 from spingraph_ext.io.cif.atoms import has_atoms, has_moments
 from spingraph_ext.io.cif.operations import is_magnetic
@@ -23,36 +24,70 @@ from spingraph_ext.io.cif.reader import block_group, block_structure
 from spingraph_ext.io.cif.syntax import parse_blocks
 from spingraph_ext.io.cif.writer import cif_text
 from spingraph_ext.io.decoding import read_text
+from spingraph_ext.io.dft.calculation import UnfinishedRunError
+from spingraph_ext.io.formats import EXTENSIONS, RUN_FORMATS, file_format, named_format, read_calculation, run_file
 from spingraph_ext.io.poscar import poscar_structure
 
 FilePath = str | os.PathLike[str]
-_EXTENSIONS = {"xyz": "extxyz", "vasp": "poscar"} | {
-    name: name for name in ("cif", "mcif", "scif", "extxyz", "json", "poscar")
-}
+_PARSERS_ERRORS = (
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    AssertionError,
+    RuntimeError,
+    OSError,
+    StopIteration,
+)
+
+
+@dataclass(frozen=True)
+class _Source:
+    """A file, or text that stands for one."""
+
+    text: str  # empty if the file is binary
+    format: str
+    path: Path = Path()
 
 
 def read_crystal(path: FilePath, *, block: str | int | None = None) -> Structure:
-    """The crystal in a CIF, mcif, spinCIF, POSCAR, extxyz or JSON file, with its moments if it has any.
+    """The crystal in anything that `read_magnetic` takes, or in a CIF or POSCAR, with its moments if it has any.
 
-    The cell and the site labels are the file's own. POSCAR, extxyz and JSON keep their frame and atom order; a CIF
-    has a along x and b in the xy plane. `block` chooses among several structures, by data block name or by index.
+    The cell and the site labels are the file's own. A CIF has a along x and b in the xy plane; other formats keep their
+    frame and atom order. `block` chooses among several structures, by data block name or by index.
     """
-    with _reading(path) as (text, format):
-        return PymatgenAdapter.from_magnetic(parse_structure(text, format, block, need_moments=False))
+    with _reading(path) as source:
+        return PymatgenAdapter.from_magnetic(_one_structure(source, block, need_moments=False))
 
 
 def read_magnetic(path: FilePath, *, block: str | int | None = None) -> MagneticStructure:
-    """The full cell, with its moments, of an mcif, spinCIF, extxyz or JSON file. A file without moments is refused.
+    """The full cell, with its moments, of a file or of the folder of a run. One without moments is refused.
 
-    `block` chooses among several structures, by data block name or by index.
+    It reads mcif, spinCIF, extxyz and JSON, the input and output of VASP and pw.x, and whatever else ASE opens. `block`
+    chooses among several structures, by data block name or by index.
+
+    A calculation gives its last geometry and its final moments, in the Cartesian frame. Those that it started from are
+    the site property `initial_magmom`, if they are known. A converged run of VASP or pw.x also gives
+    `properties["energy"]`, in eV without a constraint's penalty, and, where constraining fields are printed, the site
+    property `torques` (-e × dE/de in eV, Cartesian). Any other run gives a warning and no energy.
+    `properties["spingraph_run"]` has the "status" ("converged", "unconverged", "unfinished" or "input") and says
+    whether the "moments" are "final" or "initial".
     """
-    with _reading(path) as (text, format):
-        return parse_structure(text, format, block)
+    with _reading(path) as source:
+        return _one_structure(source, block, need_moments=True)
+
+
+def read_frames(path: FilePath) -> list[MagneticStructure]:
+    """Every magnetic structure of a file or run. A run that did not finish or converge raises UnfinishedRunError."""
+    with _reading(path) as source:
+        entries, build = _entries(source, need_moments=True, need_result=True)
+        return [_checked(build(entry), need_moments=True) for entry in entries]
 
 
 def read_operations(path: FilePath, *, block: str | int | None = None) -> SpinGroup:
     """The operations of an mcif, spinCIF or JSON file, in the frame of `read_magnetic`. Atoms are not needed."""
-    with _reading(path) as (text, format):
+    with _reading(path) as source:
+        text, format = source.text, source.format
         if format == "json":
             from spingraph_ext.parents.serialise import group_from_dict
 
@@ -76,7 +111,7 @@ def magnetic_text(structure: Structure | Atoms, format: str) -> str:
     magnetic = as_magnetic(structure)
     if not len(magnetic):
         raise SpinGraphError("The structure has no sites. Pass one with at least one atom.")
-    match _EXTENSIONS.get(str(format).lower()):
+    match EXTENSIONS.get(str(format).lower()):
         case "mcif" | "scif" as name:
             return cif_text(magnetic, spin_group=name == "scif")
         case "extxyz":
@@ -86,37 +121,55 @@ def magnetic_text(structure: Structure | Atoms, format: str) -> str:
     raise SpinGraphError(f"The format {format!r} is not one that holds moments. Use mcif, scif, extxyz or json.")
 
 
-def named_format(path: Path) -> str | None:
-    """The format that a file's name stands for, if any."""
-    name = re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())
-    return _EXTENSIONS.get(Path(name).suffix[1:]) or ("poscar" if re.search("poscar|contcar", name) else None)
-
-
 def parse_structure(
     text: str, format: str, block: str | int | None = None, need_moments: bool = True
 ) -> MagneticStructure:
-    """The structure in the text of a file."""
+    """The structure in the text of a CIF, extxyz, JSON or POSCAR file."""
+    return _one_structure(_Source(text, format), block, need_moments)
+
+
+def _one_structure(source: _Source, block: str | int | None, need_moments: bool) -> MagneticStructure:
+    entries, build = _entries(source, need_moments and block is None, need_result=False)
+    structure = _checked(build(_chosen(entries, block)), need_moments)
+    if note := moments_note(structure):
+        warn(f"{source.path}: {note}")
+    return structure
+
+
+def _entries(source: _Source, need_moments: bool, need_result: bool) -> tuple[list[Any], Callable[[Any], Structure]]:
+    """The blocks or frames of a file, and what builds the structure of one."""
+    text, format, path = source.text, source.format, source.path
     entries: list[Any]
     build: Callable[[Any], Structure]
     if format.endswith("cif"):
         entries, build = [found for found in parse_blocks(text) if has_atoms(found)], block_structure
-        if need_moments and block is None:
+        if need_moments:
             entries = [found for found in entries if has_moments(found)] or entries
     elif format == "extxyz":
         entries, build = plain_formats.xyz_frames(text), plain_formats.xyz_structure
     elif format == "json":
         entries, build = plain_formats.json_entries(text), plain_formats.json_structure
+    elif format == "poscar":
+        entries, build = [text], lambda entry: poscar_structure(entry, path)
+    elif format in RUN_FORMATS:
+        entries, build = [text], lambda entry: read_calculation(entry, format, path).structure(path, need_result)
     else:
-        entries, build = [text], poscar_structure
+        frames = ase_files.ase_frames(path, format, text)
+        entries, build = list(range(len(frames))), lambda index: ase_files.with_results(frames[index])
     if not entries:
         raise SpinGraphError(f"The file lists no atoms as {format} does. Check that it is complete and in that format.")
-    structure = as_magnetic(build(_chosen(entries, block)))
+    return entries, build
+
+
+def _checked(crystal: Structure, need_moments: bool) -> MagneticStructure:
+    structure = as_magnetic(crystal)
     if not len(structure):
         raise SpinGraphError("The file lists no atoms. Check that it is complete.")
     if not (np.isfinite(structure.lattice.matrix).all() and np.isfinite(structure.frac_coords).all()):
         raise SpinGraphError("The cell or a position holds NaN or infinity. Give finite numbers.")
     if need_moments and "magmom" not in structure[0].properties:
-        raise SpinGraphError("The file holds no magnetic moments. Use read_crystal for a crystal without them.")
+        hint = " A run needs spin polarisation, and VASP prints them with LORBIT = 11." if run_record(structure) else ""
+        raise SpinGraphError(f"The file holds no magnetic moments. Use read_crystal for a crystal without them.{hint}")
     return structure
 
 
@@ -127,34 +180,27 @@ def _as_path(path: FilePath) -> Path:
 
 
 @contextmanager
-def _reading(path: FilePath) -> Iterator[tuple[str, str]]:
-    """The text and format of a file. What goes wrong inside the block is reported with the file's name."""
+def _reading(path: FilePath) -> Iterator[_Source]:
+    """The file, or the one that speaks for a folder. What goes wrong inside the block is reported with its name."""
     path, format = _as_path(path), "text"
     try:
-        text = read_text(path)
-        format = named_format(path) or _format_by_content(text)
-        yield text, format
+        if os.path.isdir(path):
+            if (inside := run_file(path)) is None:
+                raise SpinGraphError("The directory holds no run of VASP or pw.x. Name a file, or the folder of a run.")
+            path = inside
+        text = "" if ase_files.is_binary(path) else read_text(path)
+        format = file_format(path, text)
+        yield _Source(text, format, path)
+    except UnfinishedRunError as error:
+        raise UnfinishedRunError(f"{path}: {error}", error.status) from error
     except SpinGraphError as error:
         raise type(error)(f"{path}: {error}") from error
-    except (ValueError, LookupError, TypeError, AttributeError, AssertionError, RuntimeError, OSError) as error:
+    except _PARSERS_ERRORS as error:
         # pymatgen's and ASE's parsers have no error type of their own for a malformed file.
         raise SpinGraphError(
             f"{path}: The file is not valid {format} ({type(error).__name__}: {str(error)[:200]}). "
             "Check that it is complete and in that format."
         ) from error
-
-
-def _format_by_content(text: str) -> str:
-    head = text.lstrip()[:10_000]
-    for format, pattern in (
-        ("json", r"\A[{\[]"),
-        ("extxyz", r"\A\d+\s*\n.*Lattice="),
-        ("cif", r"^\s*(data_|_cell[._]length)"),
-        ("poscar", r"^\s*-?[\d.]+.*\n(\s*(-?[\d.]\S*\s+){3}){3}(.*\n){1,4}\s*(direct|cartesian)"),
-    ):
-        if re.search(pattern, head, re.IGNORECASE | re.MULTILINE):
-            return format
-    raise SpinGraphError("The format is not known. Use CIF, mcif, spinCIF, POSCAR, extxyz or JSON, with its extension.")
 
 
 def _chosen(entries: list[Any], block: str | int | None) -> Any:

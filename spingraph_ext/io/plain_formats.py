@@ -11,10 +11,12 @@ import numpy as np
 from ase.io.jsonio import decode
 from monty.json import MontyEncoder
 
-from spingraph_ext.adapters.convert import AseAdapter
+from spingraph_ext.adapters.convert import FINAL, AseAdapter
 from spingraph_ext.adapters.structure import MagneticStructure
 from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.io.ase_files import with_results
 from spingraph_ext.io.decoding import typed_plainly
+from spingraph_ext.io.site_limit import check_site_count
 
 EXTRA_VERSION = 1
 _EXTRA = "spingraph_extra"  # JSON in an extxyz header, for the data that its columns and keys cannot hold
@@ -31,7 +33,8 @@ def xyz_frames(text: str) -> list[str]:
             start += 1
             continue
         if not head.isdecimal():
-            raise SpinGraphError(f"Line {start + 1} should be the number of atoms but is {head[:40]!r}. Correct it.")
+            raise SpinGraphError(f"Line {start + 1} cannot be read as a number of atoms: {head[:40]!r}. Correct it.")
+        check_site_count(int(head))
         end = start + 2 + int(head)
         if end > len(lines):
             raise SpinGraphError(f"Line {start + 1} announces {head} atoms but the file ends first. Copy it again.")
@@ -59,16 +62,10 @@ def xyz_structure(frame: str) -> MagneticStructure:
             "Upgrade spingraph_ext."
         )
     extra = json.loads(unquote(extra["quoted"])) if "quoted" in extra else extra
-    # ASE hands energies and forces to a calculator, which a Structure does not have.
-    for name, value in results.items():
-        if name in ("forces", "energies", "stresses"):
-            atoms.arrays[name] = value
-        elif name not in ("magmoms", "charges"):
-            atoms.info[name] = value
     atoms.info = json.loads(json.dumps({**atoms.info, **extra.get("info", {})}, default=lambda array: array.tolist()))
     for name, values in extra.get("arrays", {}).items():
         atoms.new_array(name, np.fromiter(values, dtype=object))
-    return AseAdapter.to_magnetic(atoms)
+    return with_results(atoms, use_final=extra.get("moments") != "initial")
 
 
 def xyz_text(structure: MagneticStructure) -> str:
@@ -78,8 +75,10 @@ def xyz_text(structure: MagneticStructure) -> str:
     atoms.info = {key: info.pop(key) for key in list(info) if _fits_header(key, info[key])}
     odd = [name for name, array in atoms.arrays.items() if not _fits_column(name, array)]
     arrays = {name: _plain_json(atoms.arrays.pop(name).tolist()) for name in odd}
-    if info or arrays:
-        extra = {"info": info, "arrays": arrays}
+    # A reader prefers a calculation's final moments, unless it is told that the initial ones are meant.
+    both = FINAL in structure.site_properties and "magmom" in structure.site_properties
+    if info or arrays or both:
+        extra = {"info": info, "arrays": arrays} | ({"moments": "initial"} if both else {})
         extra = extra if _survives_ase(extra) else {"quoted": quote(json.dumps(extra))}
         atoms.info[_EXTRA] = {"version": EXTRA_VERSION, **extra}
     ase.io.write(text := StringIO(), atoms, format="extxyz", parallel=False)
@@ -100,6 +99,7 @@ def json_structure(entry: dict) -> MagneticStructure:
     if "sites" in entry:
         if "lattice" not in entry:
             raise SpinGraphError("The JSON has sites but no lattice. Save a periodic Structure, not a Molecule.")
+        check_site_count(len(entry["sites"]))
         return MagneticStructure.from_dict(entry)
     if "atoms_json" in entry:  # pymatgen's MSONAtoms
         atoms = decode(entry["atoms_json"])
@@ -108,7 +108,7 @@ def json_structure(entry: dict) -> MagneticStructure:
         atoms = decode(json.dumps(entry))
     else:
         atoms = ase.io.read(StringIO(json.dumps({"1": entry, "ids": [1], "nextid": 2})), format="json", parallel=False)
-    return AseAdapter.to_magnetic(atoms)
+    return with_results(atoms)
 
 
 def json_text(structure: MagneticStructure) -> str:

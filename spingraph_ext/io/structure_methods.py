@@ -7,7 +7,8 @@ from pymatgen.core import Structure
 
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.io.atomic import write_text
-from spingraph_ext.io.files import magnetic_text, named_format, read_crystal
+from spingraph_ext.io.files import magnetic_text, read_crystal
+from spingraph_ext.io.formats import named_format
 
 _OURS = {"mcif": "mcif", "magcif": "mcif", "scif": "scif", "extxyz": "extxyz"}
 

@@ -1,11 +1,9 @@
 """Input for Quantum ESPRESSO's pw.x, which gives moments to species and not to sites."""
 
 import os
-import re
 from collections.abc import Mapping
 from copy import deepcopy
 from io import StringIO
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,11 +15,16 @@ from pymatgen.core import IStructure
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.io.atomic import write_text
 from spingraph_ext.io.dft.common import atoms_with, constraint_kind, positive, starting_moments
-from spingraph_ext.io.dft.espresso_species import Kind, magnetization_tags, split_species, with_split_hubbard
+from spingraph_ext.io.dft.espresso_species import (
+    Kind,
+    magnetization_tags,
+    read_valences,
+    split_species,
+    with_split_hubbard,
+)
 
 PENALTY = 1.0  # lambda, pw.x's own default
 _DERIVED = ("starting_magnetization", "angle1", "angle2", "constrained_magnetization")
-_VALENCE = re.compile(r"""z_valence\s*=\s*["']\s*([\d.eE+-]+)|^\s*([\d.eE+-]+)\s+Z valence""", re.M)  # UPF 2, UPF 1
 
 
 def write_espresso(
@@ -83,8 +86,8 @@ def write_espresso(
     if constrained:
         system["constrained_magnetization"] = "atomic"
         system["lambda"] = positive(system.get("lambda", PENALTY) if penalty is None else penalty, "penalty")
-    folder = namelists["control"].get("pseudo_dir", os.environ.get("ESPRESSO_PSEUDO"))
-    electrons = _read_valences(folder, {kind.element: pseudopotentials[kind.element] for kind in kinds})
+    folder = namelists["control"].get("pseudo_dir")
+    electrons = read_valences(folder, {kind.element: pseudopotentials[kind.element] for kind in kinds})
     electrons |= {str(name): positive(count, f"The valence of {name}") for name, count in (valence or {}).items()}
     system.update(magnetization_tags(kinds, electrons, constrained, version))
 
@@ -135,15 +138,6 @@ def _spread_over_species(system: Any, kinds: list[Kind]) -> None:
                 f"{key} counts species, and their number depends on the moments. "
                 f"Give it by element, as in {{'{key.split('(')[0]}': {{'{kinds[0].element}': {value!r}}}}}."
             )
-
-
-def _read_valences(folder: Any, files: Mapping[str, str]) -> dict[str, float]:
-    found = {}
-    for element, name in files.items():
-        path = Path(folder or ".") / name
-        if path.is_file() and (match := _VALENCE.search(path.read_text(encoding="latin-1"))):
-            found[element] = float(match[1] or match[2])
-    return found
 
 
 def _geometry_cards(atoms: Atoms, labels: list[str], options: Mapping[str, Any]) -> str:

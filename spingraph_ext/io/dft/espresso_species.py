@@ -1,8 +1,10 @@
 """Quantum ESPRESSO's species: one for each element and moment, and the tags that give them their moments."""
 
+import os
 import re
 from collections import Counter
 from collections.abc import Mapping
+from pathlib import Path
 from string import ascii_lowercase, digits
 from typing import NamedTuple
 
@@ -12,6 +14,7 @@ from ase import Atoms
 from spingraph_ext.errors import LimitError, SpinGraphError
 
 SAME_MOMENT = 1e-5  # μB
+_VALENCE = re.compile(r"""z_valence\s*=\s*["']\s*([\d.eE+-]+)|^\s*([\d.eE+-]+)\s+Z valence""", re.M)  # UPF 2, UPF 1
 _HUBBARD_LINE = re.compile(r"\s*(U|J0|J|B|E2|E3|ALPHA|V)\s+([A-Z][a-z]?)-", re.I)
 
 
@@ -65,6 +68,16 @@ def magnetization_tags(
             tags[f"angle1({number})"] = np.degrees(np.arctan2(np.hypot(x, y), z))
             tags[f"angle2({number})"] = np.degrees(np.arctan2(y, x)) % 360
     return {name: round(float(value), 8) for name, value in tags.items()}
+
+
+def read_valences(folder: str | Path | None, files: Mapping[str, str]) -> dict[str, float]:
+    """The valence electrons of those pseudopotential files that are found, under the same keys."""
+    found = {}
+    for key, name in files.items():
+        path = Path(folder or os.environ.get("ESPRESSO_PSEUDO") or ".") / name
+        if path.is_file() and (match := _VALENCE.search(path.read_text(encoding="latin-1"))):
+            found[key] = float(match[1] or match[2])
+    return found
 
 
 def with_split_hubbard(cards: str, kinds: list[Kind]) -> str:

@@ -11,9 +11,11 @@ from ase.calculators.calculator import PropertyNotImplementedError
 from ase.calculators.singlepoint import SinglePointCalculator
 from pymatgen.core import IStructure
 
+from spingraph_ext.adapters.calculated import calculated_moments, run_record
 from spingraph_ext.adapters.convert import moments_of
-from spingraph_ext.adapters.moment_values import as_vectors, plain_moments
+from spingraph_ext.adapters.moment_values import as_vectors
 from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.io.runs import read_configurations
 from spingraph_ext.spinmodel.checks import warn
 
 
@@ -49,7 +51,7 @@ def energy_of(item: Any) -> Any:
     elif isinstance(calculator, SinglePointCalculator) and "energy" in calculator.results:
         return calculator.results["energy"]
     stored = (structure.info if isinstance(structure, Atoms) else structure.properties).get("energy")
-    if stored is None:
+    if stored is None and not run_record(structure):  # a run that gave no energy is left out by the caller
         raise SpinGraphError(
             "It has no energy, or its atoms changed after the calculation. "
             "Pass energies=[...], attach a calculator, or store 'energy' in its info or properties."
@@ -67,20 +69,12 @@ def checked_energy(value: Any) -> float:
 
 def final_moments(structure: Atoms | IStructure) -> np.ndarray:
     """Cartesian moments (atoms, 3): the calculated ones if any, else the initial ones. Numbers are along z."""
-    calculated = _calculated(structure)
-    if calculated is None:
-        return initial_moments(structure)
-    final = np.array(plain_moments(calculated), dtype=float)
-    initial = moments_of(structure)
-    if final.ndim == 2 or initial is None or initial.ndim == 1 or not initial.any():
-        return as_vectors(final, len(structure))
-    _, sizes, axes = np.linalg.svd(initial, full_matrices=False)
-    if sizes[1:].max(initial=0) > 0.02 * sizes[0]:
-        raise SpinGraphError(
-            "It started noncollinear, but its final moments are single numbers, so their directions are lost. "
-            "Store the final moments as vectors, or remove them to use the initial directions."
-        )
-    return np.outer(final, axes[0])
+    calculator = getattr(structure, "calc", None) if isinstance(structure, Atoms) else None
+    if calculator is not None and "magmoms" in getattr(calculator, "results", {}) and calculator.check_state(structure):
+        warn("A calculator's moments belong to other atoms than those it is attached to, and were not used.")
+        structure = structure.copy()
+    final = calculated_moments(structure)
+    return initial_moments(structure) if final is None else as_vectors(final, len(structure))
 
 
 def initial_moments(structure: Atoms | IStructure) -> np.ndarray:
@@ -91,21 +85,15 @@ def initial_moments(structure: Atoms | IStructure) -> np.ndarray:
     return as_vectors(moments, len(structure))
 
 
-def _calculated(structure: Atoms | IStructure) -> Any:
-    if isinstance(structure, IStructure):
-        values = structure.site_properties.get("final_magmom")
-        return None if values is None or all(value is None for value in values) else values
-    results = getattr(structure.calc, "results", {})
-    vectors = results.get("non_collinear_magmoms")  # GPAW's "magmoms" are only the z components
-    values = results.get("magmoms") if vectors is None else vectors
-    if values is not None and structure.calc.check_state(structure):
-        warn("A calculator's moments belong to other atoms than those it is attached to, and were not used.")
-        values = None
-    return structure.arrays.get("final_magmom", structure.arrays.get("magmoms")) if values is None else values
-
-
 def as_list(name: str, items: Any) -> list[Any]:
     """The items of a collection. One structure or one path is refused, since it would be read atom by atom."""
     if isinstance(items, Atoms | IStructure | str | os.PathLike | dict) or not hasattr(items, "__iter__"):
         raise SpinGraphError(f"{name} is a single {type(items).__name__}. Pass a list, one for each configuration.")
     return list(items)
+
+
+def as_configurations(items: Any) -> list[Any]:
+    """The configurations, with each path replaced by those of its file, its run or its folder of runs."""
+    paths = (str, os.PathLike)
+    listed = [items] if isinstance(items, paths) else as_list("configurations", items)
+    return [found for item in listed for found in (read_configurations(item) if isinstance(item, paths) else [item])]

@@ -1,0 +1,94 @@
+"""What a calculation left on a Structure or Atoms: its final moments, and the record of how it ended."""
+
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from pymatgen.core import IStructure
+
+from spingraph_ext.adapters.convert import FINAL, INITIAL, calculator_moments, moments_of
+from spingraph_ext.adapters.moment_values import as_vectors, plain_moments
+from spingraph_ext.errors import SpinGraphError
+
+RUN = "spingraph_run"  # the key of the record in `properties` or `info`; see `read_magnetic`
+RUN_VERSION = 1
+TORQUES = "torques"  # the site property: -e × dE/de in eV, Cartesian
+ONE_AXIS = 0.02  # starting moments are collinear if their second singular value is under this share of the first
+CARRIES_A_MOMENT = 0.25  # of the longest moment; shorter ones are induced, and do not tell one state from another
+SAME_DIRECTION = np.cos(np.radians(10))  # as in the ground-state search, a moment that turns by 10° has moved
+
+
+class LostDirectionsError(SpinGraphError):
+    """A noncollinear run was saved with one number for each atom."""
+
+
+def run_record(crystal: IStructure | Atoms) -> dict[str, Any]:
+    """The record that the reader of a DFT program's files left, or an empty dictionary."""
+    record = (crystal.info if isinstance(crystal, Atoms) else crystal.properties).get(RUN)
+    return record if isinstance(record, dict) else {}
+
+
+def is_calculated(crystal: IStructure | Atoms) -> bool:
+    """Whether the moments that `moments_of` gives are the result of a calculation, and so hold its noise."""
+    if run_record(crystal).get("moments") == "final":
+        return True
+    moments, final = moments_of(crystal), _stored_final(crystal)
+    return moments is not None and final is not None and np.array_equal(moments, final)
+
+
+def calculated_moments(crystal: IStructure | Atoms) -> np.ndarray | None:
+    """The final moments in μB that a calculator left beside the initial ones, (n,) or Cartesian (n, 3), or None."""
+    final = _stored_final(crystal)
+    if final is None or final.ndim == 2:
+        return final
+    apart = _per_site(crystal, INITIAL)  # GPAW's start, whose results are z components and not signed lengths
+    start = moments_of(crystal) if apart is None else apart
+    if start is None or start.ndim == 1 or not start.any():
+        return final
+    _, sizes, axes = np.linalg.svd(start, full_matrices=False)
+    if sizes[1:].max(initial=0) > ONE_AXIS * sizes[0] or (apart is not None and apart[:, :2].any()):
+        raise LostDirectionsError(
+            "It started noncollinear, but its final moments are single numbers, so their directions are lost. "
+            "Store the final moments as vectors, or remove them to use the initial directions."
+        )
+    axis = axes[0] * (-1 if final @ start @ axes[0] < 0 else 1)  # the sense in which the run started
+    return np.outer(final, axis)
+
+
+def moments_note(crystal: IStructure | Atoms) -> str | None:
+    """Which moments `moments_of` gives, if the crystal holds initial and final ones that are different states."""
+    try:
+        moments, start, final = moments_of(crystal), _per_site(crystal, INITIAL), calculated_moments(crystal)
+    except LostDirectionsError:
+        return "The run started noncollinear, but its final moments are single numbers, so the initial ones were used."
+    if moments is not None and final is not None and not _same_state(moments, final):
+        return (
+            "The moments that were used are the initial ones, and the calculation ended in another state. "
+            "For that state, set the moments to the calculated ones."
+        )
+    if moments is not None and start is not None and is_calculated(crystal) and not _same_state(moments, start):
+        return "The calculation ended in another state than it started from. Its final moments were used."
+    return None
+
+
+def _same_state(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two sets of moments, (n,) or (n, 3), point the same way on the same sites, whatever their lengths."""
+    directions = []
+    for moments in (first, second):
+        vectors = as_vectors(moments, len(moments))
+        lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+        carried = lengths > CARRIES_A_MOMENT * lengths.max()
+        directions.append(np.divide(vectors, lengths, out=np.zeros_like(vectors), where=carried))
+    cosines = (directions[0] * directions[1]).sum(axis=1)[np.any(directions, axis=(0, 2))]
+    return bool((cosines > SAME_DIRECTION).all() or (cosines < -SAME_DIRECTION).all())
+
+
+def _stored_final(crystal: IStructure | Atoms) -> np.ndarray | None:
+    return calculator_moments(crystal) if isinstance(crystal, Atoms) else _per_site(crystal, FINAL)
+
+
+def _per_site(crystal: IStructure | Atoms, name: str) -> np.ndarray | None:
+    values = (crystal.arrays if isinstance(crystal, Atoms) else crystal.site_properties).get(name)
+    if values is None or all(value is None for value in values):
+        return None
+    return np.array(plain_moments(values))

@@ -1,0 +1,105 @@
+"""Whatever else ASE opens, and the results that its calculators leave in a file."""
+
+import os
+import re
+import warnings
+from io import StringIO
+from pathlib import Path
+
+import ase.db
+import ase.io
+import ase.io.ulm
+import numpy as np
+from ase import Atoms
+from ase.io.formats import UnknownFileTypeError, filetype, ioformats
+
+from spingraph_ext.adapters.calculated import LostDirectionsError, calculated_moments
+from spingraph_ext.adapters.convert import FINAL, INITIAL, AseAdapter
+from spingraph_ext.adapters.structure import MagneticStructure
+from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.io.site_limit import check_site_count
+
+_SAVED_BY_ASE = (b"- of Ulm", b"AFFormat", b"SQLite format 3")  # trajectories and .gpw files, and databases
+
+
+def is_binary(path: Path) -> bool:
+    """Whether the file is one of ASE's that are not text."""
+    if not path.is_file() or not os.access(path, os.R_OK):
+        return False
+    with path.open("rb") as file:
+        start = file.read(16)
+    return start.startswith(_SAVED_BY_ASE) or (b"\0" in start and path.suffix.lower() in (".nc", ".traj"))
+
+
+def ase_format(path: Path) -> str | None:
+    """ASE's name for the format, if it can read it."""
+    try:
+        name = filetype(os.path.abspath(path))  # a relative name could be taken for a database's address
+    except UnknownFileTypeError:
+        return None
+    return name if name in ioformats and ioformats[name].can_read else None
+
+
+def ase_frames(path: Path, format: str, text: str) -> list[Atoms]:
+    """All frames, or the last step of a DFT program's output. `text` is the decoded file; empty if it is binary."""
+    use_text = text and ioformats[format].acceptsfd and not ioformats[format].isbinary
+    source = StringIO(text) if use_text else os.path.abspath(path)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # such as that the program which wrote the file is not installed
+            if format == "db":
+                rows = ase.db.connect(source, type="db", use_lock_file=False).select(sort="id")
+                return [_with_start(row.toatoms(), row.get("calculator_parameters", {})) for row in rows]
+            frames = list(ase.io.iread(source, ":", format=format, parallel=False, do_not_split_by_at_sign=True))
+    except Exception as error:  # ASE's readers raise every type
+        raise SpinGraphError(
+            f"The file cannot be read as {format} ({type(error).__name__}: {str(error)[:200]}). "
+            "Check that it is complete and in that format."
+        ) from error
+    if re.search(r"-(out|output|castep|geom)$", format):
+        frames = [atoms for atoms in frames if atoms.calc is not None][-1:] or frames[-1:]
+    if format in ("gpaw-out", "gpw") and frames and frames[0].calc is not None:
+        _restore_gpaw_vectors(frames[0], path, text)
+    return [_with_start(atoms, getattr(atoms.calc, "parameters", {})) for atoms in frames]
+
+
+def with_results(atoms: Atoms, use_final: bool = True) -> MagneticStructure:
+    """The structure with its final moments, and the energy and forces that ASE hands to a calculator."""
+    check_site_count(len(atoms))
+    for name, value in getattr(atoms.calc, "results", {}).items():
+        if name in ("forces", "energies", "stresses"):
+            atoms.arrays[name] = value
+        elif name not in ("magmoms", "charges"):
+            atoms.info.setdefault(name, value)
+    atoms.info = {name: value.tolist() if hasattr(value, "tolist") else value for name, value in atoms.info.items()}
+    structure = AseAdapter.to_magnetic(atoms)
+    start = atoms.arrays.get(INITIAL, atoms.arrays.get("initial_magmoms"))
+    try:
+        final = calculated_moments(structure) if use_final else None
+    except LostDirectionsError:
+        return structure.add_site_property("magmom", start)
+    if final is not None and start is not None:
+        for name, moments in ((INITIAL, start), (FINAL, final), ("magmom", final)):
+            structure.add_site_property(name, moments.tolist())
+    return structure
+
+
+def _with_start(atoms: Atoms, parameters: dict) -> Atoms:
+    """GPAW holds the vectors that a noncollinear run starts from among its parameters, and not on the Atoms."""
+    if np.shape(parameters.get("magmoms", ())) == (len(atoms), 3):
+        atoms.arrays[INITIAL] = np.array(parameters["magmoms"], dtype=float)
+    return atoms
+
+
+def _restore_gpaw_vectors(atoms: Atoms, path: Path, text: str) -> None:
+    """ASE keeps only the z components of the moments in GPAW's own files."""
+    if text:
+        table = text[text.lower().rfind("local magnetic moments") :]
+        number = r"\s*(-?\d+\.\d+)\s*"
+        vectors = np.array(re.findall(rf"{number}[,|]{number}[,|]{number}", table)[: len(atoms)], dtype=float)
+    else:
+        with ase.io.ulm.open(path) as file:
+            vectors = np.array(file.results.get("non_collinear_magmoms", []))
+    if vectors.shape == (len(atoms), 3) and vectors[:, :2].any():
+        atoms.arrays.pop("initial_magmoms", None)
+        atoms.calc.results["magmoms"] = vectors

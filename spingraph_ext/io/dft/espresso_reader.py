@@ -1,0 +1,139 @@
+"""The input and the output of Quantum ESPRESSO's pw.x.
+
+ASE reads the geometry. It would give all species of an element one moment, take a constraint's target for the result,
+and pass over noncollinear moments, so those are read here.
+"""
+
+import re
+from io import StringIO
+from pathlib import Path
+
+import numpy as np
+from ase.io import espresso
+from pymatgen.core import Structure
+
+from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.io.decoding import typed_plainly
+from spingraph_ext.io.dft.calculation import Calculation, Status, UnfinishedRunError, last_match, numbers_in
+from spingraph_ext.io.dft.espresso_lattices import bravais_cell
+from spingraph_ext.io.dft.espresso_species import read_valences
+from spingraph_ext.io.site_limit import check_site_count
+
+RYDBERG, BOHR = espresso.units["Ry"], espresso.units["Bohr"]  # eV and Å, as ASE converts them for pw.x
+_CARDS = "ATOMIC_SPECIES|ATOMIC_POSITIONS|CELL_PARAMETERS"
+
+
+def read_pw_output(text: str, path: Path) -> Calculation:
+    """The last self-consistent step of the last run in the file. pw.x leaves a constraint's penalty out by itself."""
+    text = text[text.rfind("Program PWSCF") :]
+    count = re.search(r"number of atoms/cell\s*=\s*(\d+)", text)
+    if count is None or not re.search(rf"tau\(\s*{count[1]}\).*\)", text):
+        raise UnfinishedRunError("The run is unfinished: it has not listed its atoms. Wait, or run it again.")
+    check_site_count(int(count[1]))
+    energy = last_match(r"^!+\s+total energy\s*=(.*)Ry", text)
+    status, fault = _status(text, energy)
+    if status == "converged" and energy is not None:
+        text = text[: energy.start()]  # what follows belongs to a step that was not calculated
+    crystal = _last_geometry(text.splitlines())
+    return Calculation(
+        crystal,
+        status,
+        fault,
+        final=_printed_moments(text[max(text.rfind("Self-consistent Calculation"), 0) :], len(crystal)),
+        energy=None if energy is None else numbers_in(energy[1])[0] * RYDBERG,
+        spin_orbit="with spin-orbit" in text,
+    )
+
+
+def read_pw_input(text: str, path: Path) -> Calculation:
+    """The crystal and the starting moments."""
+    text = re.sub(rf"(?im)^\s*({_CARDS})", lambda match: match[1].upper(), typed_plainly(text))
+    namelists, cards = espresso.read_fortran_namelist(StringIO(text))
+    cards = [line for card in cards if (line := re.split("[!#]", card)[0].strip())]
+    system = namelists["system"]
+    if "space_group" in system:
+        raise SpinGraphError("The input lists its atoms by space_group. Give pw.x's output, which lists them all.")
+    check_site_count(system["nat"])
+    alat = system["celldm(1)"] * BOHR if system.get("celldm(1)") else system.get("a")
+    cell = bravais_cell(system, alat) if system["ibrav"] else espresso.get_cell_parameters(cards, alat=alat)[0]
+    species = espresso.get_atomic_species(cards, system["ntyp"])
+    if cell is None or species is None:
+        raise SpinGraphError("The input lacks CELL_PARAMETERS or ATOMIC_SPECIES. Give the whole file.")
+    atoms = espresso.get_atomic_positions(cards, system["nat"], cell, alat or np.linalg.norm(cell[0]))
+    labels = [label for label, *_ in atoms]
+    elements = [espresso.label_to_symbol(label) for label in labels]
+    crystal = Structure(cell, elements, [position for _, position, _ in atoms], coords_are_cartesian=True)
+    run = Calculation(crystal, "input", spin_orbit=bool(system.get("lspinorb")))
+    if system.get("noncolin") or system.get("nspin") in (2, 4):
+        folder = namelists.get("control", {}).get("pseudo_dir")
+        valence = read_valences(folder and path.parent / folder, {label: file for label, _, file in species})
+        moments = _starting_moments(system, [label for label, *_ in species], valence, run.doubts)
+        run.initial = np.array([moments[label] for label in labels]) if moments else None
+    return run
+
+
+def _status(text: str, energy: re.Match[str] | None) -> tuple[Status, str]:
+    ending = text[energy.end() :] if energy else text
+    if "convergence NOT achieved" in ending:
+        return "unconverged", "The run did not converge."
+    if energy is None:
+        return "unfinished", "The run is unfinished, or not self-consistent: it has no total energy."
+    if "JOB DONE" not in ending or re.search("Maximum CPU time exceeded|stopped by user request", ending):
+        return "unfinished", "The run is unfinished: it was stopped, or is still going."
+    if "Geometry Optimization" in text and re.search("maximum number of steps has been reached|bfgs failed", text):
+        return "unconverged", "The relaxation did not converge."
+    # With scf_must_converge = .false., pw.x reports its last step as converged.
+    wanted, reached = re.search(r"convergence threshold\s*=(.*)", text), re.search(r"scf accuracy\s*<(.*)Ry", ending)
+    if wanted and reached and numbers_in(reached[1])[0] > 2 * numbers_in(wanted[1])[0]:  # 2 covers the rounding
+        return "unconverged", f"The run did not converge: its accuracy is {reached[1].strip()} Ry."
+    return "converged", ""
+
+
+def _last_geometry(lines: list[str]) -> Structure:
+    start = espresso.parse_pwo_start(lines)
+    cell, positions = start["atoms"].cell.array, start["atoms"].positions
+    cards = {line.split()[0]: number for number, line in enumerate(lines) if re.match(_CARDS, line)}  # the last ones
+    if "CELL_PARAMETERS" in cards:
+        cell = espresso.get_cell_parameters(lines[cards["CELL_PARAMETERS"] :][:4])[0]
+    if "ATOMIC_POSITIONS" in cards:
+        card = lines[cards["ATOMIC_POSITIONS"] :][: len(positions) + 1]
+        positions = [atom[1] for atom in espresso.get_atomic_positions(card, len(positions), cell, start["alat"])]
+    return Structure(cell, start["atoms"].get_chemical_symbols(), positions, coords_are_cartesian=True)
+
+
+def _printed_moments(text: str, count: int) -> np.ndarray | None:
+    """The last report, in μB: (n,) or Cartesian (n, 3)."""
+    if vectors := re.findall(r"(?m)^\s*magnetization :(.*)", text):
+        return np.array([numbers_in(line) for line in vectors[-count:]]) if len(vectors) >= count else None
+    lengths = re.findall(r"(?m)^\s*atom.*charge.*magn[:=]\s*(\S+)", text)
+    return np.array([numbers_in(word)[0] for word in lengths[-count:]]) if len(lengths) >= count else None
+
+
+def _starting_moments(
+    system: dict, labels: list[str], valence: dict[str, float], doubts: list[str]
+) -> dict[str, np.ndarray]:
+    """The moment of each species in μB, () or Cartesian (3,); empty if the input sets none."""
+    tags = {key.replace(" ", ""): value for key, value in system.items()}
+    if not any(key.startswith("starting_magnetization") for key in tags):
+        return {}
+    sizes, polar, azimuth = (
+        np.array([tags.get(f"{name}({number})", 0.0) for number in range(1, len(labels) + 1)], dtype=float)
+        for name in ("starting_magnetization", "angle1", "angle2")
+    )
+    electrons = np.array([valence.get(label, 0.0) for label in labels])
+    if system.get("constrained_magnetization") == "atomic":  # a target is in μB, from 7.3 on times the valence
+        if np.abs(sizes).max() >= 1:
+            doubts.append("The constrained moments were read as μB. From pw.x 7.3 on they are divided by the valence.")
+    elif np.abs(sizes).max() < 1:  # fractions of the valence charge; otherwise μB
+        if electrons[sizes != 0].all():
+            sizes = sizes * electrons
+        else:
+            doubts.append(
+                "The pseudopotentials were not found, so the moments are fractions of the valence charge and not μB. "
+                "Their directions hold."
+            )
+    if system.get("noncolin") or system.get("nspin") == 4:
+        polar, azimuth = np.radians(polar), np.radians(azimuth)
+        directions = np.transpose([np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)])
+        sizes = (sizes[:, None] * directions).round(10)
+    return dict(zip(labels, sizes, strict=True))

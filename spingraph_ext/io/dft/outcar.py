@@ -1,0 +1,107 @@
+"""VASP's OUTCAR.
+
+pymatgen's `Outcar` gives neither the geometry, the spin frame nor the convergence, and stops on a file that was cut
+short, so the few tables that are needed are read here. The tests compare the two on real files.
+"""
+
+import re
+
+import numpy as np
+from pymatgen.core import Structure
+
+from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.io.dft.calculation import Calculation, Status, UnfinishedRunError, last_match, numbers_in
+from spingraph_ext.io.site_limit import check_site_count
+
+_ITERATION = r"- Iteration\s*(\d+)\(\s*(\d+)\)"
+_ENERGIES = r"free  energy   TOTEN\s*=(.*)eV\s+energy  without entropy.*energy\(sigma->0\)\s*=(.*)\n"
+_ROWS = r"((?:[ \t]*-?[\d*].*\n)+)"  # consecutive lines that start with a number
+
+
+class Outcar:
+    """The text of an OUTCAR, cut into its header and its last ionic step."""
+
+    def __init__(self, text: str) -> None:
+        first, last = re.search(_ITERATION, text), last_match(_ITERATION, text)
+        if first is None or last is None:
+            raise UnfinishedRunError("The run is unfinished: it has made no electronic step. Wait, or run it again.")
+        self.text = text + "\n"
+        self.header, self.ending = text[: first.start()], self.text[last.end() :]
+        self.ionic_steps, self.electronic_steps = int(last[1]), int(last[2])
+        self.energies = re.search(_ENERGIES, self.ending)
+
+    def tag(self, name: str) -> str:
+        """The first word of a tag's value, or "". The values in force are printed after the copy of the INCAR."""
+        match = last_match(rf"(?:^|;)[ \t]*{name}\s*=[ \t]*([^\s;]+)", self.header)
+        return match[1] if match else ""
+
+    @property
+    def free_energy(self) -> float | None:
+        """eV, as the OSZICAR of the same run also prints it."""
+        return None if self.energies is None else numbers_in(self.energies[1])[0]
+
+    @property
+    def spin_frame(self) -> np.ndarray:
+        """(3, 3) with Cartesian = matrix @ printed. VASP reads and prints all moments in the frame of SAXIS."""
+        match = re.search(rf"from SAXIS to cartesian coordinates\s+-+[ \t]*\n{_ROWS}", self.header)
+        return np.eye(3) if match is None else _table(match[1])
+
+    def calculation(self) -> Calculation:
+        """The last step. Its energy is the one for σ → 0, and still holds any penalty."""
+        crystal = self._crystal()
+        status, fault = self._status()
+        return Calculation(
+            crystal,
+            status,
+            fault,
+            final=self._moments(len(crystal)),
+            energy=None if self.energies is None else numbers_in(self.energies[2])[0],
+            spin_orbit=self.tag("LSORBIT") == "T",
+        )
+
+    def _status(self) -> tuple[Status, str]:
+        if self.energies is None:
+            return "unfinished", "The run is unfinished: its last step has no energy."
+        if "hard stop encountered" in self.ending:
+            return "unfinished", "The run is unfinished: a STOPCAR ended it."
+        # VASP 5 says "EDIFF is reached" also when it gives up, so the steps are counted.
+        if "EDIFF was not reached" in self.ending or self.electronic_steps >= int(self.tag("NELM") or 60):
+            return "unconverged", f"The run did not converge in {self.electronic_steps} electronic steps."
+        relaxing = self.tag("IBRION") in ("1", "2", "3") and int(self.tag("NSW") or 0) > 1
+        if relaxing and "reached required accuracy" not in self.ending:
+            if "General timing" not in self.ending:
+                return "unfinished", f"The relaxation is unfinished after {self.ionic_steps} steps."
+            return "unconverged", f"The relaxation did not converge in {self.ionic_steps} steps."
+        return "converged", ""
+
+    def _crystal(self) -> Structure:
+        counts = re.search(r"ions per type\s*=(.*)", self.header)
+        sizes = [int(size) for size in numbers_in(counts[1])] if counts else []
+        check_site_count(sum(sizes))
+        # Each potential is named twice: in a list, and above its own data.
+        elements = re.findall(r"^ *POTCAR: +(?:\S+ +)??([A-Z][a-z]?)(?![A-Za-z])", self.header, re.MULTILINE)
+        tables = self.text if self.energies is not None else self.text[: self.text.rfind("FREE ENERGIE") + 1]
+        cell = last_match(rf"direct lattice vectors.*\n{_ROWS}", tables or self.header)
+        positions = last_match(rf"POSITION +TOTAL-FORCE.*\n *-+ *\n{_ROWS}", tables) or last_match(
+            rf"position of ions in cartesian coordinates.*\n{_ROWS}", self.header
+        )
+        if cell is None or positions is None or not 0 < len(sizes) <= len(elements):
+            raise SpinGraphError("The OUTCAR lacks its elements, cell or positions. Give the whole file.")
+        species = np.repeat(elements[: len(sizes)], sizes).tolist()
+        return Structure(_table(cell[1])[:, :3], species, _table(positions[1])[:, :3], coords_are_cartesian=True)
+
+    def _moments(self, count: int) -> np.ndarray | None:
+        """The totals of the last tables. A collinear run calls its one table "x"."""
+        columns: list[np.ndarray] = []
+        for axis in "xyz" if self.tag("LNONCOLLINEAR") == "T" else "x":
+            match = last_match(rf"^ *magnetization \({axis}\)\s+# of ion.*\n *-+ *\n{_ROWS}", self.ending)
+            if match is None and not columns:
+                return None
+            if match is None or match[1].count("\n") != count or not self.ending[match.end() :].strip():
+                raise UnfinishedRunError("The run is unfinished: its table of moments is cut short. Copy it again.")
+            columns.append(_table(match[1])[:, -1])
+        return columns[0] if len(columns) == 1 else np.transpose(columns) @ self.spin_frame.T
+
+
+def _table(rows: str) -> np.ndarray:
+    return np.array([numbers_in(row) for row in rows.splitlines()])

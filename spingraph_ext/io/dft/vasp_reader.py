@@ -1,0 +1,170 @@
+"""A VASP run, put together from the files that lie side by side in its folder."""
+
+import re
+import warnings
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from xml.etree.ElementTree import ParseError
+
+import numpy as np
+from pymatgen.core import Structure
+from pymatgen.io.vasp import Incar, Vasprun
+from scipy.spatial.transform import Rotation
+
+from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.io.decoding import read_text, typed_plainly
+from spingraph_ext.io.dft.calculation import Calculation, UnfinishedRunError
+from spingraph_ext.io.dft.incar import is_on
+from spingraph_ext.io.dft.oszicar import last_constraint, last_free_energy
+from spingraph_ext.io.dft.outcar import Outcar
+from spingraph_ext.io.poscar import listed_moments, poscar_structure
+from spingraph_ext.io.site_limit import check_site_count
+
+SAME_ENERGY = 1e-6  # relative; the OSZICAR prints eight digits
+_NAMES = re.compile(r"OUTCAR|vasprun(\.xml)?|INCAR", re.IGNORECASE)
+_PACKED = ("", ".gz", ".bz2", ".xz")
+
+
+def beside(path: Path, name: str) -> Path | None:
+    """The file of the same run: for OUTCAR.relax2.gz, "INCAR" means INCAR.relax2, packed or not."""
+    own = re.sub(r"(?i)\.(gz|bz2|xz)$", "", path.name)
+    wanted = _NAMES.sub(name, own, count=1) if _NAMES.search(own) else name
+    return next((other for suffix in _PACKED if (other := path.with_name(wanted + suffix)).is_file()), None)
+
+
+def read_outcar(text: str, path: Path) -> Calculation:
+    """The last step of an OUTCAR, with what the INCAR and OSZICAR beside it add."""
+    outcar, incar = Outcar(text), _incar_beside(path)
+    _refuse_spiral(outcar.tag("LSPIRAL") or incar.get("LSPIRAL"))
+    run = outcar.calculation()
+    if outcar.tag("LNONCOLLINEAR") == "T" or outcar.tag("ISPIN") == "2":
+        run.initial = _moments_if_they_fit(incar, len(run.crystal))
+    mode = outcar.tag("I_CONSTRAINED_M") or str(incar.get("I_CONSTRAINED_M", 0))
+    _remove_constraint(run, path, outcar.free_energy, outcar.spin_frame, mode)
+    return run
+
+
+def read_vasprun(text: str, path: Path) -> Calculation:
+    """The last step of a vasprun.xml. It holds no site moments, so the run's OUTCAR is read if it is there."""
+    check_site_count(int(match[1]) if (match := re.search(r"<atoms>\s*(\d+)", text)) else 0)
+    with TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the status says what pymatgen warns of
+        decoded = Path(folder, "vasprun.xml")
+        decoded.write_text(re.sub(r"\A\s*<\?xml.*?\?>", "", text), encoding="utf-8")
+        try:
+            xml = Vasprun(decoded, parse_dos=False, parse_eigen=False, parse_potcar_file=False)
+        except ParseError as error:
+            raise UnfinishedRunError(f"The run is unfinished: its XML breaks off ({error}). Run it again.") from error
+        converged, energy = xml.converged, float(xml.final_energy)
+    free_energy = xml.ionic_steps[-1]["e_fr_energy"]
+    if (outcar := beside(path, "OUTCAR")) is not None:
+        outcar_text = read_text(outcar)
+        if "Iteration" in outcar_text and _same_energy(Outcar(outcar_text).free_energy, free_energy):
+            return read_outcar(outcar_text, outcar)
+    tags = {**xml.parameters, **xml.incar}
+    _refuse_spiral(tags.get("LSPIRAL"))
+    final = xml.final_structure
+    run = Calculation(
+        Structure(final.lattice, final.species, final.frac_coords),
+        "converged" if converged else "unconverged",
+        "" if converged else "The run did not converge.",
+        initial=_moments_if_they_fit(tags, len(final)),
+        energy=energy,
+        spin_orbit=is_on(tags.get("LSORBIT")),
+    )
+    _remove_constraint(run, path, free_energy, _spin_frame(tags), str(tags.get("I_CONSTRAINED_M", 0)))
+    return run
+
+
+def read_incar(text: str, path: Path) -> Calculation:
+    """The start of a run: the POSCAR beside an INCAR, with its MAGMOM."""
+    if (poscar := beside(path, "POSCAR")) is None:
+        raise SpinGraphError("An INCAR holds no crystal, and there is no POSCAR beside it. Put one there.")
+    crystal, tags = poscar_structure(read_text(poscar), poscar), _incar_tags(text)
+    _refuse_spiral(tags.get("LSPIRAL"))
+    moments = _starting_moments(tags, len(crystal))
+    run = Calculation(crystal, "input", initial=moments, spin_orbit=is_on(tags.get("LSORBIT")))
+    if moments is None and tags.get("MAGMOM"):
+        run.doubts.append("The INCAR has MAGMOM without ISPIN = 2 or LNONCOLLINEAR, so it gives no moments.")
+    return run
+
+
+def _remove_constraint(run: Calculation, path: Path, free_energy: float | None, frame: np.ndarray, mode: str) -> None:
+    """Take the penalty out of the energy, and add the torques. `mode` is I_CONSTRAINED_M."""
+    if run.status != "converged" or run.energy is None:
+        return
+    oszicar = beside(path, "OSZICAR")
+    text = read_text(oszicar) if oszicar is not None and oszicar.stat().st_size else ""
+    printed = last_free_energy(text)
+    same_run = printed is None or _same_energy(printed, free_energy)
+    constraint = last_constraint(text, len(run.crystal)) if same_run else None
+    if constraint is None:
+        if mode != "0":
+            run.doubts.append("The energy still holds the constraint's penalty. Put the run's own OSZICAR beside it.")
+        return
+    run.energy -= constraint.penalty
+    if run.final is None and constraint.moments is not None:
+        run.final = constraint.moments @ frame.T
+    if constraint.rows is not None and constraint.strength:
+        if (torques := constraint.torques(linear=mode == "4")) is None:
+            run.doubts.append("The OSZICAR's constraining fields do not fit its penalty energy, and were not used.")
+        else:
+            run.torques = torques @ frame.T
+
+
+def _same_energy(first: float | None, second: float | None) -> bool:
+    return first is not None and second is not None and abs(first - second) <= SAME_ENERGY * max(1, abs(first))
+
+
+def _refuse_spiral(flag: object) -> None:
+    if is_on(flag):
+        raise SpinGraphError(
+            "The run is a spin spiral (LSPIRAL), whose moments do not repeat with its cell. "
+            "Give its POSCAR or CONTCAR for the crystal alone."
+        )
+
+
+def _incar_beside(path: Path) -> dict:
+    incar = beside(path, "INCAR")
+    return _incar_tags(read_text(incar)) if incar is not None and incar.stat().st_size else {}
+
+
+def _incar_tags(text: str) -> dict:
+    """The tags, with the two lists that matter here as text: pymatgen would read 1.d0 as two numbers."""
+    text = re.sub(r"\\[ \t]*\n", " ", re.sub(r"[#!].*", "", typed_plainly(text)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        tags = dict(Incar.from_str(text))
+    lists = re.findall(r"(?im)(?:^|;)\s*(MAGMOM|SAXIS)\s*=([^;(\n]*)", text)
+    return tags | {name.upper(): values for name, values in reversed(lists)}  # VASP takes the first of two
+
+
+def _starting_moments(tags: dict, count: int) -> np.ndarray | None:
+    """MAGMOM in μB, (n,) or Cartesian (n, 3); None if there is none, or if the run has no spin."""
+    noncollinear = is_on(tags.get("LNONCOLLINEAR")) or is_on(tags.get("LSORBIT"))
+    if tags.get("MAGMOM") is None or not (noncollinear or tags.get("ISPIN") == 2):
+        return None
+    values = _numbers(tags["MAGMOM"])
+    if len(values) != (needed := count * (3 if noncollinear else 1)):
+        raise SpinGraphError(f"MAGMOM has {len(values)} numbers, and this run of {count} atoms needs {needed}.")
+    return values.reshape(-1, 3) @ _spin_frame(tags).T if noncollinear else values
+
+
+def _moments_if_they_fit(tags: dict, count: int) -> np.ndarray | None:
+    """An INCAR may have been edited for the next run, which must not keep this run's output from being read."""
+    try:
+        return _starting_moments(tags, count)
+    except SpinGraphError:
+        return None
+
+
+def _spin_frame(tags: dict) -> np.ndarray:
+    """(3, 3) with Cartesian = matrix @ MAGMOM: a turn by β about y and then by α about z, which takes z to SAXIS."""
+    x, y, z = _numbers(tags.get("SAXIS", [0, 0, 1]))
+    return Rotation.from_euler("yz", [np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)]).as_matrix()
+
+
+def _numbers(value: str | list) -> np.ndarray:
+    if isinstance(value, str):
+        return listed_moments(value)
+    return np.ravel([getattr(item, "moment", item) for item in value]).astype(float)
