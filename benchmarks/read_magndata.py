@@ -1,16 +1,17 @@
 """How many MAGNDATA structures give their published BNS number after `read_magnetic`.
 
-    python benchmarks/read_magndata.py [FOLDER]            the .mcif files in FOLDER (default: findspingroup's samples)
+    python benchmarks/read_magndata.py [PATH]              a folder or .tar.gz of mcifs (default: findspingroup's)
     python benchmarks/read_magndata.py --cases FILE.jsonl  structures stored as records, through `write_magnetic`
 
-Each record is written as mcif and spinCIF. Ours, pymatgen's and findspingroup's readers must return its moments, and
-the mcif must still give the number with its coordinates cut to four decimals and its moments to three. Labels come
-from moyopy, applied directly to what was read.
+A file that gives another number is listed with the cause. Each record is written as mcif and spinCIF. Ours,
+pymatgen's and findspingroup's readers must return its moments, and the mcif must still give the number with its
+coordinates cut to four decimals and its moments to three. Labels come from moyopy, applied directly to what was read.
 """
 
 import argparse
 import json
 import re
+import tarfile
 import tempfile
 import warnings
 from collections import Counter
@@ -22,38 +23,57 @@ import numpy as np
 from pymatgen.core import Lattice, Structure
 from scipy.spatial import KDTree
 
-from spingraph_ext import MagneticStructure, SpinGraphError, read_magnetic, write_magnetic
+from spingraph_ext import MagneticStructure, SpinGraphError, identify, read_magnetic, write_magnetic
+from spingraph_ext.io.files import read_operations
 
-STATED = re.compile(r"_space_group[._]magn[._]number_BNS\s+\W?(\d+\.\d+)")
+STATED = re.compile(r"_space_group[._]magn[._](?:number|name)_BNS\s+\W?(\d+\.\d+)")  # two files swap the two
 
 
-def bns_number(structure: MagneticStructure) -> str:
+def bns_number(structure: MagneticStructure, moment_tolerance: float = 0.02) -> str:
+    return moyopy.MagneticSpaceGroupType(dataset(structure, moment_tolerance).uni_number).bns_number
+
+
+def dataset(structure: MagneticStructure, moment_tolerance: float) -> moyopy.MoyoNonCollinearMagneticDataset:
+    names = [str(sorted((str(s), round(share, 3)) for s, share in site.species.items())) for site in structure]
     cell = moyopy.NonCollinearMagneticCell(
         structure.lattice.matrix.tolist(),
         structure.frac_coords.tolist(),
-        list(structure.atomic_numbers),
+        np.unique(names, return_inverse=True)[1].tolist(),
         structure.moments.tolist(),
     )
-    dataset = moyopy.MoyoNonCollinearMagneticDataset(cell, symprec=0.01, mag_symprec=0.02)
-    return moyopy.MagneticSpaceGroupType(dataset.uni_number).bns_number
+    return moyopy.MoyoNonCollinearMagneticDataset(cell, symprec=0.01, mag_symprec=moment_tolerance)
 
 
-def published_files(folder: Path) -> None:
-    right, total = 0, 0
-    for path in sorted(folder.glob("*.mcif")):
-        if not (stated := STATED.search(path.read_text(errors="replace"))):
-            continue
-        try:
-            structure = read_magnetic(path)
-            if not structure.is_ordered:
-                continue
-            found = bns_number(structure)
-        except ValueError as error:
-            found = str(error)
-        total, right = total + 1, right + (found == stated[1])
-        if found != stated[1]:
-            print(f"{path.name}: published {stated[1]}, read {found}")
-    print(f"{right} of {total} ordered files give their published BNS number")
+def fault(path: Path, stated: str) -> str | None:
+    """Why the file does not give its stated number, if it does not."""
+    try:
+        structure = read_magnetic(path)
+        found, independent = identify(structure).bns, bns_number(structure)
+    except ValueError as error:
+        return f"refused: {str(error).removeprefix(f'{path}: ')}"
+    if found == stated:
+        return None
+    count, listed = len(dataset(structure, 1e-4).magnetic_operations), len(read_operations(path))
+    return (
+        f"identify gives {found} and moyopy {independent}. At 0.0001 μB moyopy gives {bns_number(structure, 1e-4)}, "
+        f"with {count} operations where the file lists {listed}."
+    )
+
+
+def published_files(source: Path) -> None:
+    with tempfile.TemporaryDirectory() as unpacked:
+        if source.is_file():
+            with tarfile.open(source) as archive:
+                archive.extractall(unpacked, filter="data")
+            source = Path(unpacked)
+        right, total = 0, 0
+        for path in sorted(source.rglob("*.mcif")):
+            if stated := STATED.search(path.read_text(errors="replace")):
+                cause = fault(path, stated[1])
+                total, right = total + 1, right + (cause is None)
+                if cause:
+                    print(f"{path.name}: published {stated[1]}; {cause}", flush=True)
+    print(f"{right} of {total} files give their published BNS number")
 
 
 def from_record(case: dict) -> MagneticStructure:

@@ -1,55 +1,77 @@
 """The atoms that a CIF data block lists, before symmetry is applied."""
 
-import re
 from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
-from pymatgen.core import Element, Species
 
-from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.errors import SpinGraphError, warn
 from spingraph_ext.io.cif.frames import cartesian_axes, spin_frame, unit_rows
+from spingraph_ext.io.cif.species import AnySpecies, row_species
 from spingraph_ext.io.cif.syntax import Block, number
+from spingraph_ext.io.site_limit import check_site_count
+
+# The loops of moments: spinCIF's, magCIF's, and that of the draft of magCIF, which TOPAS and ISODISTORT wrote.
+_MOMENT_LOOPS = ("_atom_site_spin_moment", "_atom_site_moment", "_magnetic_atom_site_moment")
+_SCALAR_MOMENT = "_atom_site_magmom"  # pymatgen's column for the site property
 
 
 class ListedAtom(NamedTuple):
     label: str
-    species: Element | Species
+    species: AnySpecies
     occupancy: float
     position: np.ndarray  # (3,) fractional
     moment: np.ndarray | None  # (3,) Cartesian, μB; None if the file gives none
 
 
 def has_atoms(block: Block) -> bool:
-    return block.has("_atom_site_fract_", "_atom_site_cartn_")
+    return block.has("_atom_site_fract_", "_atom_site_cartn_") and block.has("_atom_site_label", "_atom_site_type_sym")
 
 
 def has_moments(block: Block) -> bool:
-    return block.has("_atom_site_moment", "_atom_site_spin_moment")
+    return block.has(*_MOMENT_LOOPS, _SCALAR_MOMENT)
+
+
+def has_scalar_moments(block: Block) -> bool:
+    """Whether the moments are plain numbers, tied to no axis."""
+    ours = block.value("_spingraph.moment_form") == "scalar"
+    return ours or (block.has(_SCALAR_MOMENT) and not block.has(*_MOMENT_LOOPS))
 
 
 def listed_atoms(block: Block, lattice: np.ndarray) -> list[ListedAtom]:
-    """The rows of the atom loop, each with its moment. Rows with no occupancy are left out."""
+    """The atoms of the atom loop, each with its moment. Rows with no occupancy, and dummy rows, are left out."""
     kind = "fract" if block.has("_atom_site_fract_") else "Cartn"
     count = max(len(block.column(f"_atom_site_{kind}_{axis}")) for axis in "xyz")
-    names, types, shares, *coordinates = (
+    check_site_count(count)
+    names, types, shares, flags, *coordinates = (
         _column(block, f"_atom_site_{name}", count)
-        for name in ("label", "type_symbol", "occupancy", f"{kind}_x", f"{kind}_y", f"{kind}_z")
+        for name in ("label", "type_symbol", "occupancy", "calc_flag", f"{kind}_x", f"{kind}_y", f"{kind}_z")
     )
     labels = [name or f"{symbol}{index}" for index, (name, symbol) in enumerate(zip(names, types, strict=True), 1)]
-    charges = dict(zip(block.column("_atom_type_symbol"), block.column("_atom_type_oxidation_number"), strict=False))
-    species = [_species(symbol, name, charges) for symbol, name in zip(types, names, strict=True)]
-    moments = _assigned(_moment_rows(block, lattice), labels, species)
+    numbers = zip(block.column("_atom_type_symbol"), block.column("_atom_type_oxidation_number"), strict=False)
+    charges = {symbol: text for symbol, text in numbers if symbol and text}
+    species = [tuple(row_species(symbol, name, charges)) for symbol, name in zip(types, names, strict=True)]
+    moments = _assigned(_moment_rows(block, lattice, labels), labels, species)
     to_fractional = np.eye(3) if kind == "fract" else cartesian_axes(block) @ np.linalg.inv(lattice)
-    atoms = []
+    atoms, unplaced, dotted = [], [], []
     for index, label in enumerate(labels):
-        texts = zip("xyz", (column[index] for column in coordinates), strict=True)
-        position = np.array([number(text, f"The {axis} coordinate of {label}") for axis, text in texts])
+        texts = [column[index] for column in coordinates]
+        if flags[index] == "dum":
+            unplaced.append(label)
+            continue
+        dotted += [label] * ("." in texts)
+        named = zip("xyz", ("0" if text == "." else text for text in texts), strict=True)
+        position = np.array([number(text, f"The {axis} coordinate of {label}") for axis, text in named]) @ to_fractional
         occupancy = number(shares[index] or "1", f"The occupancy of {label}")
-        if occupancy > 0:
-            atoms.append(ListedAtom(label, species[index], occupancy, position @ to_fractional, moments.get(index)))
+        for one, share in species[index]:
+            if occupancy * share > 0:
+                atoms.append(ListedAtom(label, one, occupancy * share, position, moments.get(index)))
     if not atoms:
         raise SpinGraphError("No atom has an occupancy above 0. Correct _atom_site_occupancy.")
+    if unplaced:
+        warn(f"The file gives only dummy positions for {', '.join(unplaced[:6])}, so the crystal lacks those atoms.")
+    if dotted:
+        warn(f"Coordinates of {', '.join(dotted[:6])} are written '.', and were read as 0.")
     return atoms
 
 
@@ -60,39 +82,17 @@ def _column(block: Block, tag: str, count: int) -> list[str | None]:
     return values
 
 
-def _species(symbol: str | None, label: str | None, charges: dict) -> Element | Species:
-    """The species of a type symbol (Fe, FE, Fe3+, Fe+3, MFE3) or else of a label (Fe1, Ow2). Isotopes become H."""
-    element = _element(symbol) or _element(label)
-    if element is None:
-        raise SpinGraphError(f"The atom {label!r} of type {symbol!r} names no element. Give its chemical symbol.")
-    if text := charges.get(symbol or element):
-        return Species(element, number(text, f"The oxidation number of {symbol or element}"))
-    if match := re.fullmatch(r"[A-Za-z]+(?:(\d*\.?\d+)?([+-])|([+-])(\d*\.?\d+))", symbol or ""):
-        return Species(element, float((match[2] or match[3]) + (match[1] or match[4] or "1")))
-    return Element(element)
-
-
-def _element(text: str | None) -> str | None:
-    match = re.match(r"\d*([A-Za-z]+)", text or "")
-    word = match[1] if match else ""
-    form_factor = word[1:] if re.fullmatch(r"[MJ][A-Z]{2}", word) else ""  # FullProf writes MFE3 and JHO3
-    for guess in ("O" if word.lower() == "wat" else word, form_factor, word[:2], word[:1]):
-        if guess.title() in ("D", "T") and len(word) <= 2:
-            return "H"
-        if guess.title() not in ("", "D", "T") and Element.is_valid_symbol(guess.title()):
-            return guess.title()
-    return None
-
-
-def _moment_rows(block: Block, lattice: np.ndarray) -> list[tuple[str, np.ndarray]]:
+def _moment_rows(block: Block, lattice: np.ndarray, atom_labels: list[str]) -> list[tuple[str, np.ndarray]]:
     """The label and Cartesian moment of each row of the moment loop that has one."""
-    if not has_moments(block):
-        return []
-    spin = block.has("_atom_site_spin_moment")
-    loop = "_atom_site_spin_moment." if spin else "_atom_site_moment."
-    labels = block.column(loop + "label")
+    loop = next((name + "." for name in _MOMENT_LOOPS if block.has(name)), None)
+    if loop is None:
+        rows = zip(atom_labels, _column(block, _SCALAR_MOMENT, len(atom_labels)), strict=True)
+        return [(label, np.array([0, 0, number(text, f"The moment of {label}")])) for label, text in rows if text]
+    # Moments that are columns of the atom loop need no labels of their own.
+    labels = block.column(loop + "label", "_magnetic_atom_site_label") or atom_labels
     forms = {
         "crystalaxis": (("_x", "_y", "_z"), unit_rows(lattice)),
+        "crystalaxis_m": (("x", "y", "z"), unit_rows(lattice)),
         "axis": (("_u", "_v", "_w"), unit_rows(spin_frame(block, lattice))),
         "Cartn": (("_x", "_y", "_z"), cartesian_axes(block)),
         "spherical": (("_modulus", "_polar", "_azimuthal"), cartesian_axes(block)),
@@ -114,6 +114,9 @@ def _moment_rows(block: Block, lattice: np.ndarray) -> list[tuple[str, np.ndarra
             found[index] = np.array(values) @ basis
     if not found:
         raise SpinGraphError(f"The loop {loop[:-1]} has no labelled components. Give a label and three for each.")
+    for index, text in enumerate(block.column(loop + "magnitude")[: len(labels)]):
+        if index not in found and text and number(text, f"The size of the moment of {labels[index]}"):
+            raise SpinGraphError(f"The moment of {labels[index]} has a size but no direction. Give its components.")
     return [(labels[index] or "?", found[index]) for index in sorted(found)]
 
 

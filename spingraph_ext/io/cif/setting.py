@@ -23,12 +23,20 @@ MOMENT_TOLERANCE = 1e-3  # μB; the same for a moment
 _IDENTITY = np.eye(3, dtype=int)
 
 
+class Orbit(NamedTuple):
+    """The one site that a file lists for a set of equivalent ones."""
+
+    site: int
+    position: np.ndarray  # (3,) fractional, exactly on its symmetry elements
+    allowed: np.ndarray  # (3, 3) Cartesian projector onto the moments that its site symmetry allows
+
+
 class Setting(NamedTuple):
     """A group in the file's cell, as the product of two lists, and the atoms that generate the rest."""
 
     operations: SpinGroup  # one for each rotation
     centring: SpinGroup  # the translations, each with its spin part
-    atoms: list[tuple[int, np.ndarray, np.ndarray]]  # site index, exact fractional position, exact Cartesian moment
+    atoms: list[Orbit]
     complete: bool  # False when only a subgroup is listed
 
 
@@ -77,9 +85,7 @@ def setting_of(structure: MagneticStructure, group: SpinGroup) -> Setting | None
         offsets = (rotations @ positions[site] + translations - positions[site]) @ cell
         offsets = (offsets - np.rint(offsets)) @ inverse
         fixing = np.linalg.norm(offsets @ lattice, axis=1) < 10 * POSITION_TOLERANCE
-        atoms.append(
-            (site, wrapped(positions[site] + offsets[fixing].mean(0)), (spins[fixing] @ moments[site]).mean(0))
-        )
+        atoms.append(Orbit(site, wrapped(positions[site] + offsets[fixing].mean(0)), spins[fixing].mean(0)))
 
     first = np.sort(np.unique(rotations, axis=0, return_index=True)[1])
     still = np.flatnonzero((rotations == _IDENTITY).all((1, 2)))
@@ -98,7 +104,7 @@ def setting_of(structure: MagneticStructure, group: SpinGroup) -> Setting | None
 def no_symmetry(structure: MagneticStructure) -> Setting:
     """The identity alone, with every atom listed."""
     identity = SpinGroup(structure.lattice.matrix, _IDENTITY[None], np.zeros((1, 3)), np.eye(3)[None])
-    atoms = list(zip(range(len(structure)), wrapped(structure.frac_coords), structure.moments, strict=True))
+    atoms = [Orbit(site, position, np.eye(3)) for site, position in enumerate(wrapped(structure.frac_coords))]
     return Setting(identity, identity, atoms, complete=False)
 
 

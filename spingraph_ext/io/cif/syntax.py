@@ -5,24 +5,26 @@ loops that describe the structure, one at a time, with CIF 2 lists quoted.
 """
 
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from math import isfinite
 
 import gemmi
 
-from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.errors import SpinGraphError, warn
 from spingraph_ext.io.decoding import typed_plainly
 
 _WANTED = re.compile(
     r"(?:^|\s)_(?:cell[._](?:length|angle|modulation|wave)|atom_type[._](?:symbol|oxid)|spingraph"
-    r"|atom_site[._](?:label|type_symbol|fract_|cartn_|occupancy|moment|spin_moment)"
+    r"|(?:magnetic_)?atom_site[._](?:label|type_symbol|fract_|cartn_|occupancy|calc_flag|moment|magmom|spin_moment)"
     r"|(?:space_group|symmetry)[._](?:symop|equiv|magn_ssg|(?:space_group_)?name_h|it_|int_tables)"
     r"|space_group_spin[._](?:t\w*_spinframe|spinframe|collinear|coplanar|rotation)"
-    r"|space_group[._]magn[._](?:ssg|number_bns|transform_bns)|magnetic_space_group[._](?:symop|bns_num|transform))",
+    r"|space_group[._]magn[._](?:ssg|\w+_bns)|magnetic_space_group[._](?:symop|bns_n|transform))",
     re.IGNORECASE,
 )
+# Other items with these words in their tags are not parsed, but noted, so that none is passed over unawares.
+SYMMETRY_WORDS = re.compile(r"^_(?!geom|atom|refln|diffrn|exptl|pd_)\w*(?:space_?group|symmetry|symop)")
+MOMENT_WORDS = re.compile(r"^_\w*atom_site\w*(?:moment|magmom|magn|spin|_m[xyz]$)|^_\w*magn\w*_atom_site")
 _NAMES = re.compile(r"name_h|bns|it_number|transform_to", re.IGNORECASE)
 _TOKEN = re.compile(r"""#.*|'{3}.*?'{3}|"{3}.*?"{3}|'.*?'(?!\S)|".*?"(?!\S)|\[.*\]|\S+""")
 _NUMBER = re.compile(r"([+-]?(?:\d+\.{0,2}\d*|\.\d+))(?:\([\d.]*\)?)?(?:[eEdD]([+-]?\d+))?(?:\(\d*\))?([A-Za-z().,]*)")
@@ -40,9 +42,11 @@ class Block:
 
     name: str
     items: dict[str, list[str | None]] = field(default_factory=dict)
+    asked: set[str] = field(default_factory=set)  # the tags that the reader has looked up
 
     def column(self, *tags: str) -> list[str | None]:
         """The values of the first of the tags that has any; otherwise an empty list."""
+        self.asked.update(map(tag_key, tags))
         return next((values for tag in tags if any(values := self.items.get(tag_key(tag), []))), [])
 
     def value(self, *tags: str) -> str | None:
@@ -67,6 +71,8 @@ def parse_blocks(text: str) -> list[Block]:
             rows = [rows[0][1:]]
         if _WANTED.search(" ".join(token for row in rows for token in row if token[0] == "_")):
             _add(blocks[-1], line_number, rows)
+        else:
+            _note(blocks[-1], rows)
     return [block for block in blocks if block.items]
 
 
@@ -78,7 +84,7 @@ def number(text: str | None, what: str) -> float:
     elif match := _NUMBER.fullmatch((text or "").strip()):
         value = float(f"{match[1].replace('..', '.')}e{match[2] or 0}")
         if match[3] or ".." in match[1]:
-            warnings.warn(f"{what} is written {text!r} and was read as {value}.", stacklevel=2)
+            warn(f"{what} is written {text!r} and was read as {value}.")
     if not isfinite(value):
         found = "missing" if text is None else repr(text)
         raise SpinGraphError(f"{what} is {found}. Give a number, with a point as the decimal mark.")
@@ -139,11 +145,24 @@ def _add(block: Block, line_number: int, rows: list[list[str]]) -> None:
             "Check it for a missing value or quote, and that the file is complete."
         ) from error
     for tag in tags:
-        values = [None if gemmi.cif.is_null(raw) else gemmi.cif.as_string(raw) for raw in parsed.find_values(tag)]
+        nulls = ("?",) if "_fract_" in tag_key(tag) else ("?", ".")  # old ICSD files write a zero coordinate as "."
+        values = [
+            None if raw in nulls else gemmi.cif.as_string(raw) or "." * (raw == ".") for raw in parsed.find_values(tag)
+        ]
         known = block.items.get(tag_key(tag), [])
         if any(known) and any(values) and known != values and _WANTED.match(tag) and not _NAMES.search(tag):
             raise SpinGraphError(f"{tag} is given again, differently, at line {line_number}. Remove one of the two.")
         block.items[tag_key(tag)] = values if any(values) or not known else known
+
+
+def _note(block: Block, rows: list[list[str]]) -> None:
+    """Keep a sample of the values of an item or loop that is not parsed, if it names a symmetry or a moment."""
+    tokens = [token for row in rows for token in row if token.lower() != "loop_"]
+    tags = [tag_key(token) for token in tokens if token[0] == "_"]
+    for place, tag in enumerate(tags):
+        if SYMMETRY_WORDS.search(tag) or MOMENT_WORDS.search(tag):
+            values = [token.strip("'\" ") for token in tokens[len(tags) + place :: len(tags)]]
+            block.items.setdefault(tag, [next((value for value in values if value not in ("", "?", ".")), None)])
 
 
 def _as_cif1(token: str) -> str:
@@ -166,9 +185,8 @@ def _evened(rows: list[list[str]], tags: list[str], line_number: int) -> list[li
     uneven = [row for row in data if len(row) != len(tags)]
     if any(len(row) > len(tags) and all(map(_NUMBER.fullmatch, row[needed[-1] :])) for row in uneven):
         return rows  # a spare number may have shifted the coordinates
-    warnings.warn(
+    warn(
         f"In the loop at line {line_number}, the row of {uneven[0][0]} has {len(uneven[0])} values for {len(tags)} "
-        "columns. The last columns were taken to be the uneven ones.",
-        stacklevel=2,
+        "columns. The last columns were taken to be the uneven ones."
     )
     return header + [(row + ["?"] * len(tags))[: len(tags)] for row in data]

@@ -9,11 +9,13 @@ from pymatgen.core import Lattice
 
 from spingraph_ext.adapters.crystal_arrays import crystal_arrays
 from spingraph_ext.adapters.structure import MagneticStructure
+from spingraph_ext.errors import warn
 from spingraph_ext.groups.spin_group import SpinGroup
 from spingraph_ext.io.cif import setting as cif_setting
 from spingraph_ext.io.cif.expressions import format_linear, format_number
 from spingraph_ext.io.cif.frames import CELL_TAGS, FORMAT_VERSION, standard_lattice, unit_rows
 from spingraph_ext.io.cif.setting import Setting
+from spingraph_ext.io.cif.shared_sites import SPECIES_MOMENTS, WHOLE_SITE_TAG, occupants
 from spingraph_ext.labels.identification import symmetry_of
 from spingraph_ext.lattice.integer import is_integer
 from spingraph_ext.parents.polish import wrapped
@@ -33,7 +35,10 @@ def cif_text(structure: MagneticStructure, spin_group: bool) -> str:
         lattice,
         structure.species_and_occu,
         sign * structure.frac_coords,
-        site_properties={"magmom": structure.moments.tolist()},
+        site_properties={
+            "magmom": structure.moments.tolist(),
+            SPECIES_MOMENTS: [site.properties.get(SPECIES_MOMENTS) for site in structure],
+        },
         labels=structure.labels,
     )
     found = symmetry_of(crystal_arrays(crystal))
@@ -120,13 +125,21 @@ def _ssg_index(found: Any) -> str:
 
 
 def _atoms(crystal: MagneticStructure, setting: Setting, frame: np.ndarray, moment_tags: list[str]) -> list[str]:
-    sites, moments, charges = [], [], {}
+    sites, moments, charges, whole = [], [], {}, []
     used: set[str] = set()
     to_components = np.linalg.inv(unit_rows(frame))
-    for index, position, moment in setting.atoms:
+    site_moments = crystal.moments
+    for index, position, allowed in setting.atoms:
         site = crystal[index]
-        for species, occupancy in site.species.items():
-            label, symbol = _label(site, species.symbol, used), species.symbol
+        parts, is_mean = occupants(site, site_moments[index])
+        for species, occupancy, own_label, factor, rest in parts:
+            given = own_label or (site.label if site.label != site.species_string else None)
+            label, symbol = _label(given, species.symbol, used), species.symbol
+            moment = allowed @ (factor * site_moments[index] + rest)
+            if np.linalg.norm(rest - allowed @ rest) > cif_setting.MOMENT_TOLERANCE:
+                warn(f"The moment of {label} has less symmetry than its shared site's mean. It was symmetrised.")
+            if factor and not is_mean and moment.any():
+                whole.append((label,))
             if (charge := getattr(species, "oxi_state", None)) is not None:
                 symbol += f"{abs(charge):g}{'-' if charge < 0 else '+'}"
                 charges[symbol] = f"{charge:g}"
@@ -134,13 +147,13 @@ def _atoms(crystal: MagneticStructure, setting: Setting, frame: np.ndarray, mome
             moments.append((label, *map(_decimal, (*moment @ to_components, np.linalg.norm(moment)))))
     tags = [f"_atom_site_{name}" for name in ("label", "type_symbol", "fract_x", "fract_y", "fract_z", "occupancy")]
     lines = _loop(("_atom_type_symbol", "_atom_type_oxidation_number"), charges.items()) if charges else []
+    lines += _loop((WHOLE_SITE_TAG,), whole) if whole else []
     return lines + _loop(tags, sites) + _loop(moment_tags, [row for row in moments if float(row[-1])] or moments[:1])
 
 
-def _label(site: Any, symbol: str, used: set[str]) -> str:
-    """The site's own label if it has one, cut down to one plain word that no other atom has."""
-    own = site.label != site.species_string
-    stem = re.sub(r"[^\w+.()-]", "_", str(site.label), flags=re.ASCII)[:60] if own else symbol
+def _label(own: str | None, symbol: str, used: set[str]) -> str:
+    """The atom's own label if it has one, cut down to one plain word that no other atom has."""
+    stem = re.sub(r"[^\w+.()-]", "_", str(own), flags=re.ASCII)[:60] if own else symbol
     if not re.match(r"(?!(data|loop|save|stop|global)_)[a-z]", stem, re.IGNORECASE):
         stem = f"{symbol}_{stem}"
     label, count = stem if own else f"{stem}1", 1

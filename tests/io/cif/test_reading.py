@@ -86,7 +86,7 @@ HARMLESS = {
         "'a,b,c;0,0,0'",
         "'a,b,c;0,0,0",
         "_cell_angle_beta",
-        "_space_group_magn.number_BNS 1.1\n_cell_angle_beta",
+        "_space_group_magn.number_BNS 147.16\n_cell_angle_beta",
     ),
     "two open text fields": ("_cell_length_a 99 is not an item here.\n;\n", "", "0,0,mz", "0,0,mz\n_note\n;\nend"),
     "row over two lines": ("H1 H 0.1000", "H1 H\n0.1000"),
