@@ -14,7 +14,7 @@ from spingraph_ext.lattice.checks import MAX_SYMPREC
 
 KEY = "spingraph"
 GEOMETRY = ("parent", "supercell", "site_map")
-SYMMETRY = ("symmetry", "kind", "free_parameters", "rank")
+SYMMETRY = ("symmetry", "kind", "name", "shells", "free_parameters", "rank", "probability")
 Record = dict[str, Any]
 
 
