@@ -24,7 +24,7 @@ def crystal_arrays(crystal: Crystal) -> CrystalArrays:
         positions = crystal.frac_coords.reshape(-1, 3) @ lattice
         shares = [_shares(site.species) for site in crystal]
         labels = [site._label or "" for site in crystal]
-    numbers = {share: number for number, share in enumerate(dict.fromkeys(shares))}
+    numbers = {share: number for number, share in enumerate(sorted(set(shares)))}
     moments = moments_of(crystal)
     return CrystalArrays(
         np.array(lattice),
