@@ -18,9 +18,8 @@ from spingraph_ext.errors import SpinGraphError, warn
 from spingraph_ext.groups.spin_group import SpinGroup
 from spingraph_ext.io import ase_files, plain_formats
 from spingraph_ext.io.atomic import write_text
-from spingraph_ext.io.cif.atoms import has_atoms, has_moments
 from spingraph_ext.io.cif.operations import is_magnetic
-from spingraph_ext.io.cif.reader import block_group, block_structure
+from spingraph_ext.io.cif.reader import block_group, block_structure, structure_blocks
 from spingraph_ext.io.cif.syntax import parse_blocks
 from spingraph_ext.io.cif.writer import cif_text
 from spingraph_ext.io.decoding import read_text
@@ -129,22 +128,22 @@ def parse_structure(
 
 
 def _one_structure(source: _Source, block: str | int | None, need_moments: bool) -> MagneticStructure:
-    entries, build = _entries(source, need_moments and block is None, need_result=False)
+    entries, build = _entries(source, need_moments, need_result=False, chosen=block is not None)
     structure = _checked(build(_chosen(entries, block)), need_moments)
     if note := moments_note(structure):
         warn(f"{source.path}: {note}")
     return structure
 
 
-def _entries(source: _Source, need_moments: bool, need_result: bool) -> tuple[list[Any], Callable[[Any], Structure]]:
-    """The blocks or frames of a file, and what builds the structure of one."""
+def _entries(
+    source: _Source, need_moments: bool, need_result: bool, chosen: bool = False
+) -> tuple[list[Any], Callable[[Any], Structure]]:
+    """The blocks or frames of a file, and what builds the structure of one. `chosen`: the user names one."""
     text, format, path = source.text, source.format, source.path
     entries: list[Any]
     build: Callable[[Any], Structure]
     if format.endswith("cif"):
-        entries, build = [found for found in parse_blocks(text) if has_atoms(found)], block_structure
-        if need_moments:
-            entries = [found for found in entries if has_moments(found)] or entries
+        entries, build = structure_blocks(text, need_moments, every=chosen), block_structure
     elif format == "extxyz":
         entries, build = plain_formats.xyz_frames(text), plain_formats.xyz_structure
     elif format == "json":
