@@ -14,8 +14,8 @@ from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.integer import cell_index, cell_points, contains, hermite, rounded, volume
 
 # What described the input's own moments, energy or cell, and would be wrong for a result.
-_STALE_SITE_DATA = ("magmom", "final_magmom", "initial_magmoms", "magmoms", "forces")
-_STALE_INFO = ("spingraph", "energy", "free_energy", "stress", "magmom", "spacegroup", "unit_cell")
+_STALE_SITE_DATA = ("magmom", "final_magmom", "initial_magmoms", "magmoms", "forces", "initial_magmom", "torques")
+_STALE_INFO = ("spingraph", "spingraph_run", "energy", "free_energy", "stress", "magmom", "spacegroup", "unit_cell")
 
 
 class Layout:

@@ -8,8 +8,10 @@ import numpy as np
 
 from spingraph_ext.api.layout import Layout
 from spingraph_ext.api.selection import MagneticCrystal
-from spingraph_ext.labels.symmetry import Symmetry
+from spingraph_ext.labels.naming.name import Description
+from spingraph_ext.labels.symmetry import EXACT, Symmetry
 from spingraph_ext.lattice.cell import MagneticCell
+from spingraph_ext.lattice.crystal import element_of
 from spingraph_ext.lattice.propagation import Vector, Waves
 from spingraph_ext.search.request import Request
 from spingraph_ext.search.stream import RankedStructure
@@ -22,6 +24,7 @@ class ResultBuilder:
 
     def __init__(self, crystal: MagneticCrystal, request: Request, name: str, given: list[Vector] | None) -> None:
         self.crystal, self.request, self.name, self.given = crystal, request, name, given or []
+        self._elements = [element_of(species) for species in crystal.primitive[1]]
         self._layouts: dict[bytes, Layout] = {}
         self._names: dict[bytes, tuple[np.ndarray, list[Vector], list[list[str]]]] = {}
 
@@ -67,6 +70,7 @@ class ResultBuilder:
         """The user's object for a pattern (N, 3) whose maximal symmetry is known."""
         group, layout = self.request.groups[0], self.layout(cell)
         labels = {"g0": symmetry.g0, "l0": symmetry.l0, "k_index": symmetry.k_index}
+        words = Description(cell, pattern, EXACT)
         provenance = {
             "version": PROVENANCE_VERSION,
             **layout.geometry(),
@@ -74,6 +78,8 @@ class ResultBuilder:
             "symmetry": {"parent": self.name, "bns": symmetry.bns if group.magnetic else None, **labels},
             "order": symmetry.order,
             "kind": symmetry.kind,
+            "name": words.name(symmetry.order, symmetry.kind, self._elements),
+            "shells": words.shells(),
             "free_parameters": free_parameters,
             "equal_moments": bool(np.abs((pattern**2).sum(1) / self.crystal.lengths[cell.local] ** 2 - 1).max() < 1e-6),
         }
