@@ -3,27 +3,69 @@
 from numbers import Real
 
 import numpy as np
+from ase import Atoms
 
-from spingraph_ext.adapters.crystal_arrays import crystal_arrays
+from spingraph_ext.adapters.calculated import is_calculated
+from spingraph_ext.adapters.crystal_arrays import Crystal, crystal_arrays
 from spingraph_ext.api.argument_types import CrystalLike
 from spingraph_ext.api.loading import load_crystal
-from spingraph_ext.errors import SpinGraphError
-from spingraph_ext.labels.identification import symmetry_of
+from spingraph_ext.checks import flag
+from spingraph_ext.errors import SpinGraphError, warn
+from spingraph_ext.labels.identification import MOMENT_TOLERANCE, SYMPREC, symmetry_of
+from spingraph_ext.labels.noise import hidden_symmetry, loose_symmetry
 from spingraph_ext.labels.symmetry import Symmetry
 
 
-def identify(structure: CrystalLike, symprec: float = 0.01, moment_tolerance: float = 0.02) -> Symmetry:
-    """The maximal symmetry of a magnetic structure, whatever cell it is given in.
+def identify(
+    structure: CrystalLike,
+    symprec: float = SYMPREC,
+    moment_tolerance: float = MOMENT_TOLERANCE,
+    *,
+    loose: bool | None = None,
+) -> Symmetry:
+    """The maximal symmetry and the name of a magnetic structure, whatever cell it is given in.
 
     Args:
         structure: A Structure with `magmom`, Atoms with moments, or a path. Plain numbers count as along Cartesian z.
         symprec: How far apart, in Å, two positions may be and count as one.
         moment_tolerance: The same for two moments, in μB.
+        loose: True finds the state that a noisy structure stands for. It drops induced moments, and widens the
+            tolerances to 0.03 Å and a tenth of each element's longest moment. False takes the tolerances as they
+            are. With None and the default tolerances, the result of a calculation is treated loosely, and any other
+            structure gives a SpinGraphWarning if noise seems to hide some of its symmetry.
 
     Returns:
-        An object with `bns`, `bns_symbol`, `ssg`, `order`, `kind`, `g0`, `l0`, `k_index`, `q`, `parent_lattice`,
-        `operations` (the spin space group) and `magnetic_operations`.
+        An object with `name`, `shells`, `bns`, `bns_symbol`, `ssg`, `order`, `kind`, `g0`, `l0`, `k_index`,
+        `q_in_cell`, `q`, `parent_lattice`, `operations` (the spin space group) and `magnetic_operations`.
     """
-    if not isinstance(moment_tolerance, Real) or not 0 < float(moment_tolerance) < np.inf:
-        raise SpinGraphError(f"moment_tolerance={moment_tolerance!r} must be a number of μB above 0. Try 0.02.")
-    return symmetry_of(crystal_arrays(load_crystal(structure)), symprec, float(moment_tolerance))
+    for option, value, unit, usual in (
+        ("symprec", symprec, "Å", SYMPREC),
+        ("moment_tolerance", moment_tolerance, "μB", MOMENT_TOLERANCE),
+    ):
+        if not isinstance(value, Real) or not 0 < float(value) < np.inf:
+            raise SpinGraphError(f"{option}={value!r} must be a number of {unit} above 0. Try {usual}.")
+    undecided = loose is None and (symprec, moment_tolerance) == (SYMPREC, MOMENT_TOLERANCE)
+    crystal = load_crystal(structure)
+    arrays = crystal_arrays(crystal)
+    if (loose is not None and flag("loose", loose)) or (undecided and is_calculated(crystal)):
+        return loose_symmetry(arrays, symprec, float(moment_tolerance))
+    found = symmetry_of(arrays, symprec, float(moment_tolerance))
+    if undecided and not _is_as_generated(crystal, found) and (hidden := hidden_symmetry(arrays, found)):
+        warn(
+            f"Slightly looser tolerances find more symmetry: {_summary(hidden)} in place of {_summary(found)}. "
+            "If the difference is noise, pass loose=True. If it is meant, pass loose=False."
+        )
+    return found
+
+
+def _is_as_generated(crystal: Crystal, found: Symmetry) -> bool:
+    """Whether the provenance record has the same labels. Then a near miss of a higher symmetry is no noise."""
+    record = (crystal.info if isinstance(crystal, Atoms) else crystal.properties).get("spingraph")
+    if not isinstance(record, dict) or not isinstance(labels := record.get("symmetry"), dict):
+        return False
+    recorded = (record.get("order"), labels.get("g0"), labels.get("l0"), labels.get("k_index"))
+    return recorded == (found.order, found.g0, found.l0, found.k_index) and labels.get("bns") in (None, found.bns)
+
+
+def _summary(symmetry: Symmetry) -> str:
+    return f"{symmetry.order} {symmetry.kind} (BNS {symmetry.bns}, G0 {symmetry.g0})"

@@ -22,14 +22,15 @@ def space_group_number(cell: MagneticCell, operations: np.ndarray, shifts: np.nd
 def _space_group_number(cell: MagneticCell, operation_bytes: bytes, shift_bytes: bytes) -> int:
     parent, listed = cell.parent, np.frombuffer(operation_bytes, dtype=int)
     shifts, matrix = np.frombuffer(shift_bytes, dtype=int).reshape(-1, 3), cell.form
-    if (listed == 0).sum() > 1:
+    if (listed == 0).sum() > 1:  # operation 0 is the identity, so these are translations that shrink the cell
         matrix = hermite(cell.form.tolist() + shifts[listed == 0].tolist())
     places = list(dict(zip(listed.tolist(), range(len(listed)), strict=True)).values())  # one for each rotation
     operations, shifts = listed[places], shifts[places]
     if len(operations) == 1:
-        return 1
+        return 1  # P1
     if len(operations) == 2 and parent.rotations[operations].trace(axis1=1, axis2=2).min() == -3:
-        return 2
+        return 2  # P-1
+    # With the cell's vectors as the rows of M, a fractional column x of the parent is M⁻ᵀ x in that cell.
     inverse = np.linalg.inv(matrix)
     rotations = rounded(inverse.T @ parent.rotations[operations] @ matrix.T)
     translations = (parent.translations[operations] + shifts) @ inverse

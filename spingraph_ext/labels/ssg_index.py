@@ -10,8 +10,10 @@ from spingraph_ext.groups.spin_group import SpinGroup
 from spingraph_ext.lattice.integer import IDENTITY, reducing_matrix
 from spingraph_ext.parents.findspingroup_access import MAX_K_INDEX, index_of
 from spingraph_ext.parents.polish import in_cell, polished, wrapped
+from spingraph_ext.vocabulary import SpinOrder
 
 NO_INDEX = "no index"
+_KEY_DIGITS = 6  # groups that agree to these decimals share an answer
 logger = logging.getLogger(__name__)
 
 
@@ -33,7 +35,7 @@ def ssg_index(group: SpinGroup) -> str:
         return NO_INDEX
     group = _standardised(group)
     numbers = [group.rotations, group.translations, group.spins, np.zeros(3) if group.axis is None else group.axis]
-    key = (np.concatenate([part.ravel() for part in numbers]).round(6) + 0.0).tobytes()
+    key = (np.concatenate([part.ravel() for part in numbers]).round(_KEY_DIGITS) + 0.0).tobytes()
     return _look_up(_Query((group.spin_only, key), group))
 
 
@@ -56,10 +58,10 @@ def _with_spin_only_part(group: SpinGroup) -> SpinGroup:
         along = np.outer(group.axis, group.axis)
         allowed = allowed @ (along if group.spin_only == "collinear" else np.eye(3) - along)
     directions = np.linalg.eigh(allowed)[1].T
-    match round(np.trace(allowed)):
-        case 2:
+    match SpinOrder(round(np.trace(allowed))):  # a projector's trace is the dimension that it keeps
+        case SpinOrder.COPLANAR:
             return polished(replace(group, spin_only="coplanar", axis=directions[0]))
-        case 1:
+        case SpinOrder.COLLINEAR:
             return polished(replace(group, spin_only="collinear", axis=directions[2]))
     return replace(group, spin_only="full", axis=None)
 

@@ -8,7 +8,9 @@ from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.integer import cell_index, hermite
 
 Spatial = tuple[np.ndarray, np.ndarray, np.ndarray]  # parent operations (h,), shifts (h, 3), site images (h, N)
-_BATCH = 2**18
+_BATCH = 2**18  # pairs of an operation and a site that are held at a time
+_SAMPLED_SITES = 12  # a wrong operation passes a site about every other time, so few pass twelve
+_TIGHTEST = 1e-5  # μB; below this only rounding is left, and halving the tolerance again cannot close a group
 
 
 def smallest_cell(cell: MagneticCell, moments: np.ndarray, tolerance: float) -> tuple[MagneticCell, np.ndarray]:
@@ -51,19 +53,27 @@ def magnetic_stabiliser(
     while True:
         plain, primed = (np.flatnonzero(_close(images, sign * turned, tolerance)) for sign in (1, -1))
         kept, signs = np.concatenate([plain, primed]), np.repeat([1.0, -1.0], [len(plain), len(primed)])
-        if tolerance < 1e-5 or is_closed(cell, operations[kept], shifts[kept], signs):
+        if tolerance < _TIGHTEST or is_closed(cell, operations[kept], shifts[kept], signs):
             return kept, signs
         tolerance /= 2
 
 
 def best_rotations(images: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    """The orthogonal matrices (g, 3, 3) that take moments (N, 3) closest to each of the images (g, N, 3)."""
+    """The orthogonal matrices (g, 3, 3) that take moments (N, 3) closest to each of the images (g, N, 3).
+
+    The misfit Σ |S'_i - O S_i|² is least where tr(Oᵀ C) is greatest, with C = Σ S'_i S_iᵀ. For C = U D Vᵀ that is at
+    O = U Vᵀ (the orthogonal Procrustes problem).
+    """
     left, _, right = np.linalg.svd(images.transpose(0, 2, 1) @ moments)
     return left @ right
 
 
 def is_closed(cell: MagneticCell, operations: np.ndarray, shifts: np.ndarray, signs: np.ndarray) -> bool:
-    """Whether signed operations form a group. Those found within a tolerance need not."""
+    """Whether signed operations form a group. Those found within a tolerance need not.
+
+    The operation (g, s) after (h, t) is the parent's operation g h, followed by the translation R_g t + s and by the
+    lattice vector that the parent's table gives for g h. Their signs multiply.
+    """
     products, offsets = cell.parent.products
     present = np.zeros((len(products), cell.cells, 2), dtype=bool)
     present[operations, cell_index(cell.form, shifts), (signs < 0).astype(int)] = True
@@ -92,7 +102,7 @@ def _survivors(
     kept = np.arange(len(operations))
     samples = [np.arange(len(cell))]
     if len(cell) * len(kept) > _BATCH:
-        samples.insert(0, np.random.default_rng(0).permutation(len(cell))[:12])
+        samples.insert(0, np.random.default_rng(0).permutation(len(cell))[:_SAMPLED_SITES])
     for sites in samples:
         batches = np.array_split(kept, 1 + len(kept) * len(sites) // _BATCH)
         images = ((rows, moments[cell.move(operations[rows], shifts[rows], only=sites)]) for rows in batches)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,12 +15,20 @@ from spingraph_ext.labels.naming.name import Description
 from spingraph_ext.labels.numbers import bns_number, space_group_number
 from spingraph_ext.labels.stabiliser import Spatial, best_rotations, magnetic_stabiliser, smallest_cell, spin_stabiliser
 from spingraph_ext.lattice.cell import MagneticCell
-from spingraph_ext.lattice.propagation import Vector, Waves
+from spingraph_ext.lattice.integer import IDENTITY
+from spingraph_ext.lattice.propagation import Vector, Waves, format_q
 from spingraph_ext.parents.findspingroup_access import bns_symbols
 from spingraph_ext.vocabulary import SpinOrder
 
 EXACT = 1e-6  # μB, the tolerance for patterns that this package has built
+_AVERAGING_ROUNDS = 3  # each one squares the error of the spin matrices, so 0.1 becomes 1e-8
+_UNTURNED = 1e-7  # how far the trace of a spin matrix may fall short of 3; a turn by 360°/1000 lacks 4e-5
 _Z_FIRST = np.eye(3)[[2, 0, 1]]
+
+
+class _SpinFrame(NamedTuple):
+    order: SpinOrder
+    axes: np.ndarray  # (3, 3) Cartesian rows, the principal axes of the moments; the first `order` span them
 
 
 class Symmetry:
@@ -32,13 +41,14 @@ class Symmetry:
         tolerance: float = EXACT,
         spatial: Spatial | None = None,
         elements: Sequence[str] | None = None,
+        without_induced: "Symmetry | None" = None,
     ) -> None:
         """Moments (N, 3). If `cell` is known to be primitive, `spatial` may give what `spin_stabiliser` returns.
 
-        `elements` has the symbol of each of the parent's atoms, for the name.
+        `elements` has the symbol of each of the parent's atoms, for the name. If some moments are induced,
+        `without_induced` is the symmetry of the others, which decides the kind and the name.
         """
-        self._tolerance = tolerance
-        self._elements = elements or [f"species {kind + 1}" for kind in cell.parent.kinds]
+        self._tolerance, self._elements, self._without_induced = tolerance, elements, without_induced
         if spatial is None:
             cell, moments = smallest_cell(cell, moments, tolerance)
             spatial = spin_stabiliser(cell, moments, tolerance)
@@ -46,33 +56,37 @@ class Symmetry:
         self._operations, self._shifts, self._permutations = spatial
 
     def __repr__(self) -> str:
-        return f"Symmetry({self.order} {self.kind}, BNS {self.bns}, G0 {self.g0}, L0 {self.l0}, k-index {self.k_index})"
+        groups = f"BNS {self.bns}, G0 {self.g0}, L0 {self.l0}, k-index {self.k_index}"
+        waves = " ".join(map(format_q, self.q_in_cell)) or "none"
+        return f"Symmetry({self.order} {self.kind}, {groups}, q {waves}, name {self.name!r})"
 
     @cached_property
-    def _frame(self) -> tuple[int, np.ndarray]:
-        """The number of dimensions that the moments span, and principal axes (3, 3) as rows, the largest first."""
+    def _frame(self) -> _SpinFrame:
         if self._moments[:, 2].any() and not self._moments[:, :2].any():
-            return 1, _Z_FIRST
-        axes = np.linalg.eigh(self._moments.T @ self._moments)[1].T
-        beyond = np.cumsum((self._moments @ axes.T) ** 2, axis=1).max(0)
-        return int((beyond > self._tolerance**2).sum()), axes[::-1]
+            return _SpinFrame(SpinOrder.COLLINEAR, _Z_FIRST)
+        axes = np.linalg.eigh(self._moments.T @ self._moments)[1].T  # the least used first
+        # The largest squared distance of any moment from the best plane, from the best line, and from zero.
+        distances = np.cumsum((self._moments @ axes.T) ** 2, axis=1).max(0)
+        return _SpinFrame(SpinOrder(int((distances > self._tolerance**2).sum())), axes[::-1])
 
     @property
     def order(self) -> str:
         """ "collinear", "coplanar", "noncoplanar" or "nonmagnetic"."""
-        return SpinOrder(self._frame[0]).label
+        return self._frame.order.label
 
     @cached_property
     def _spins(self) -> np.ndarray:
         """Each operation's spin matrix (h, 3, 3), which is the identity off the span of the moments."""
-        rank, axes = self._frame
-        used, unused = axes[:rank], axes[rank:]
+        order, axes = self._frame
+        used, unused = axes[:order], axes[order:]
         moments = self._moments @ used.T
-        if rank <= 1:
+        if order <= SpinOrder.COLLINEAR:
             turns = np.sign(moments[self._permutations].transpose(0, 2, 1) @ moments)
         else:
             turns = best_rotations(moments[self._permutations], moments)
-            for _ in range(3 if self._tolerance > EXACT else 0):  # averaging away the noise makes the matrices a group
+            # Matrices fitted to noisy moments are not quite a group. An operation says S[g i] = O S[i], so the mean of
+            # Oᵀ S[g i] over all of them is a more symmetric pattern, to which the matrices are fitted again.
+            for _ in range(_AVERAGING_ROUNDS if self._tolerance > EXACT else 0):
                 moments = (moments[self._permutations] @ turns).mean(0)
                 turns = best_rotations(moments[self._permutations], moments)
         return used.T @ turns @ used + unused.T @ unused
@@ -80,30 +94,33 @@ class Symmetry:
     @cached_property
     def _unturned(self) -> np.ndarray:
         """For each operation, whether it leaves the spins alone."""
-        if self._frame[0] == 1:
-            along = self._moments @ self._frame[1][0]
+        if self._frame.order == SpinOrder.COLLINEAR:
+            along = self._moments @ self._frame.axes[0]
             return along[self._permutations] @ along > 0
-        return np.einsum("gii->g", self._spins) > 3 - 1e-7
+        return np.einsum("gii->g", self._spins) > 3 - _UNTURNED
 
     @cached_property
     def operations(self) -> SpinGroup:
         """The spin space group, in the primitive magnetic cell."""
-        rank, axes = self._frame
+        order, axes = self._frame
         operations = (self._cell, self._operations, self._shifts, self._spins)
-        if rank in (0, 3):
-            return cell_group(*operations, "none" if rank else "full")
-        return (
-            cell_group(*operations, "collinear", axes[0].copy())
-            if rank == 1
-            else cell_group(*operations, "coplanar", axes[2])
-        )
+        if order == SpinOrder.COLLINEAR:
+            return cell_group(*operations, "collinear", axes[0].copy())
+        if order == SpinOrder.COPLANAR:
+            return cell_group(*operations, "coplanar", axes[2])
+        return cell_group(*operations, "none" if order == SpinOrder.NONCOPLANAR else "full")
+
+    @cached_property
+    def _magnetic(self) -> tuple[np.ndarray, np.ndarray]:
+        """The places (m,) of the operations that the magnetic space group has, and their spin matrices (m, 3, 3)."""
+        spatial = (self._operations, self._shifts, self._permutations)
+        kept, signs = magnetic_stabiliser(self._cell, spatial, self._moments, self._tolerance)
+        return kept, signs[:, None, None] * self._cell.parent.axial[self._operations[kept]]
 
     @cached_property
     def magnetic_operations(self) -> SpinGroup:
         """The magnetic space group, in the primitive magnetic cell."""
-        spatial = (self._operations, self._shifts, self._permutations)
-        kept, signs = magnetic_stabiliser(self._cell, spatial, self._moments, self._tolerance)
-        spins = signs[:, None, None] * self._cell.parent.axial[self._operations[kept]]
+        kept, spins = self._magnetic
         return cell_group(self._cell, self._operations[kept], self._shifts[kept], spins)
 
     @cached_property
@@ -141,24 +158,28 @@ class Symmetry:
     @cached_property
     def kind(self) -> str:
         """ "ferromagnet", "ferrimagnet", "antiferromagnet", "altermagnet" or "nonmagnetic"; see docs/conventions.md."""
-        rank, moments, cell = self._frame[0], self._moments, self._cell
-        if rank == 0:
+        if self._without_induced is not None:
+            return self._without_induced.kind
+        if self._frame.order == SpinOrder.NONMAGNETIC:
             return SpinOrder.NONMAGNETIC.label
-        if rank == 1 and not self._unturned.all():
+        if self._frame.order == SpinOrder.COLLINEAR and not self._unturned.all():
             # A spin flip with the rotation R gives E_up(k) = E_down(R k), and any collinear order has E(k) = E(-k).
-            degenerate = keeps_or_reverses_k(cell.parent)[self._operations[~self._unturned]].any()
+            degenerate = keeps_or_reverses_k(self._cell.parent)[self._operations[~self._unturned]].any()
             return "antiferromagnet" if degenerate else "altermagnet"
-        return net_kinds(cell, moments[None], self._tolerance)[0]
+        return net_kinds(self._cell, self._moments[None], self._tolerance)[0]
 
     @cached_property
     def name(self) -> str:
         """The field's name, such as "G-type antiferromagnet", or else a plain description; see docs/names.md."""
-        return Description(self._cell, self._moments, self._tolerance).name(self.order, self.kind, self._elements)
+        own = self._without_induced or self
+        elements = self._elements or [f"species {kind + 1}" for kind in self._cell.parent.kinds]
+        return Description(own._cell, own._moments, own._tolerance).name(own.order, own.kind, elements)
 
     @cached_property
     def shells(self) -> str:
         """How the nearest three shells of magnetic neighbours are aligned, such as "50% AF, AF, FM"."""
-        return Description(self._cell, self._moments, self._tolerance).shells()
+        own = self._without_induced or self
+        return Description(own._cell, own._moments, own._tolerance).shells()
 
     @property
     def parent_lattice(self) -> np.ndarray:
@@ -168,6 +189,14 @@ class Symmetry:
     @property
     def q(self) -> list[Vector]:
         """The propagation vectors, one of each pair ±q, in the basis reciprocal to `parent_lattice`."""
-        waves, names = Waves.of_lattice(self._cell.form).pairs(self._cell.parent.lattice)
+        return self._vectors(IDENTITY)
+
+    @property
+    def q_in_cell(self) -> list[Vector]:
+        """The same vectors in the basis reciprocal to the cell that was passed, as `generate` takes them."""
+        return self._vectors(self._cell.parent.input_matrix)
+
+    def _vectors(self, matrix: np.ndarray) -> list[Vector]:
+        waves, names = Waves.of_lattice(self._cell.form).pairs(self._cell.parent.lattice, matrix)
         held = support(self._cell, waves, self._moments[None], self._tolerance / 2)[0]
         return [name for name, present in zip(names, held, strict=True) if present]

@@ -53,7 +53,7 @@ def caption(structure: MagneticStructure) -> Caption:
     found = symmetry_of(crystal_arrays(structure))
     directed = isinstance(structure[0].properties["magmom"], list)
     symmetry = symmetry_text(found.bns if directed else None, found.g0, found.l0, found.k_index)
-    return Caption(symmetry, found.order, found.kind, list(map(format_q, found.q)), None, None, found.name)
+    return Caption(symmetry, found.order, found.kind, list(map(format_q, found.q_in_cell)), None, None, found.name)
 
 
 def headline(labels: Caption) -> str:
