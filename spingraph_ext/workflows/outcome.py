@@ -1,11 +1,20 @@
 """Whether a DFT run stayed in the magnetic state that it started from."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from spingraph_ext.adapters.moment_values import as_vectors
 
 MOMENT_TOLERANCE = 0.1  # μB
 ANGLE_TOLERANCE = 10.0  # degrees
+
+
+class Tolerances(NamedTuple):
+    """The last two arguments of `judge`."""
+
+    moment: float = MOMENT_TOLERANCE
+    angle: float = ANGLE_TOLERANCE
 
 
 def judge(

@@ -12,19 +12,9 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.workflows.calculation import Calculation
 
-VERSION = 1
-
-
-class Calculation(NamedTuple):
-    """What a run gave: `cell` (3, 3) and `positions` (n, 3) in Å, `moments` (n,) or (n, 3) in μB, `energy` in eV."""
-
-    cell: np.ndarray
-    positions: np.ndarray
-    energy: float | None
-    moments: np.ndarray | None
-    spin_orbit: bool
-    error: str
+VERSION = 2  # version 1 has no settings and no log
 
 
 class StoredRun(NamedTuple):
@@ -71,7 +61,8 @@ class RunDatabase:
         for row in self._db.select(spingraph_key=self._key(start), limit=1):
             data = row.data
             moments = None if data["moments"] is None else np.array(data["moments"], dtype=float)
-            return Calculation(row.cell, row.positions, row.get("energy"), moments, data["spin_orbit"], data["error"])
+            results = row.get("energy"), moments, data["spin_orbit"], data["error"]
+            return Calculation(row.cell, row.positions, *results, data.get("settings"), data.get("log"))
         return None
 
     def put(self, start: Atoms, result: Calculation, status: str) -> None:
@@ -87,6 +78,8 @@ class RunDatabase:
             "moments": None if result.moments is None else result.moments.tolist(),
             "spin_orbit": result.spin_orbit,
             "error": result.error,
+            "settings": result.settings,
+            "log": result.log,
         }
         key = self._key(start)
         earlier = next((row.id for row in list(self._db.select(spingraph_key=key, limit=1))), None)

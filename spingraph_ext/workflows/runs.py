@@ -1,17 +1,24 @@
 """The results of a ground-state search."""
 
 from collections.abc import Iterable
+from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
+from pymatgen.core import IStructure
 
 from spingraph_ext.adapters import record_upkeep
 from spingraph_ext.api.identification import identify
-from spingraph_ext.io.dft.common import atoms_with
+from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.io.dft.common import atoms_with, starting_moments
+from spingraph_ext.labels.symmetry import Symmetry
+from spingraph_ext.spinmodel.model import SpinModel
+from spingraph_ext.workflows.calculation import Calculation
+from spingraph_ext.workflows.outcome import Tolerances, judge
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +68,7 @@ class Run:
         return None if self.status in ("failed", "unchecked") else self._atoms.get_initial_magnetic_moments()
 
     @cached_property
-    def symmetry(self) -> Any:
+    def symmetry(self) -> Symmetry | None:
         """What `identify` finds for the final moments; None if they are not known."""
         return None if self.moments is None else final_symmetry(self._atoms, self.moments, self._moment_tolerance)
 
@@ -70,24 +77,113 @@ class Run:
         return f"<Run {self.index}: {self.status}{energy}{', ' + self.message if self.message else ''}>"
 
 
+@dataclass(frozen=True)
+class Prediction:
+    """What an adaptive search expects of one candidate, from the runs so far.
+
+    Attributes:
+        index: its position in the list that was passed.
+        energy_per_atom: eV. For a candidate that was run and stayed in its state, this is the calculated energy.
+        uncertainty: eV for each atom; half of the range that holds the true energy with a probability of 68%.
+        probability: that it is lower than the lowest run by more than the tolerance.
+    """
+
+    index: int
+    energy_per_atom: float
+    uncertainty: float
+    probability: float
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """What an adaptive search adds to its runs. `Ranking` describes the fields."""
+
+    confidence: float | None = None
+    energy_tolerance: float | None = None
+    predictions: tuple[Prediction, ...] = ()
+    model: SpinModel | None = None
+
+
 class Ranking(tuple[Run, ...]):
     """Runs in order of energy per atom, lowest first, with the failed ones last."""
 
-    __slots__ = ()
+    _estimate = Estimate()
 
-    def __new__(cls, runs: Iterable[Run]) -> Self:
+    def __new__(cls, runs: Iterable[Run], _estimate: Estimate | None = None) -> Self:
         order = sorted(runs, key=lambda run: (run.energy is None, run.energy_per_atom or 0.0, run.index))
-        return super().__new__(cls, order)
+        ranking = super().__new__(cls, order)
+        if _estimate is not None:
+            ranking._estimate = _estimate
+        return ranking
+
+    @property
+    def confidence(self) -> float | None:
+        """After an adaptive search, the probability that no candidate without a result is lower than the first run.
+
+        Lower means by more than `energy_tolerance`.
+        """
+        return self._estimate.confidence
+
+    @property
+    def energy_tolerance(self) -> float | None:
+        """The difference in eV for each atom within which an adaptive search took two energies as equal."""
+        return self._estimate.energy_tolerance
+
+    @property
+    def predictions(self) -> tuple[Prediction, ...]:
+        """After an adaptive search, every candidate in order of its expected energy."""
+        return self._estimate.predictions
+
+    @property
+    def model(self) -> SpinModel | None:
+        """The spin model of an adaptive search, from two usable runs on. Its uncertainties say what is known."""
+        return self._estimate.model
 
     def __repr__(self) -> str:
         lines = [f"{'input':>5}  {'meV/atom':>9}  {'status':<9}  {'final state':<27}  note"]
         for run in self:
             gap = "" if run.energy is None else f"{1000 * (run.energy_per_atom - self[0].energy_per_atom):.3f}"  # type: ignore[operator]
             lines.append(f"{run.index:>5}  {gap:>9}  {run.status:<9}  {_state(run):<27}  {run.message}".rstrip())
+        if self.confidence is not None and self.energy_tolerance is not None:
+            lines.append(
+                f"{len(self)} of {len(self.predictions)} candidates were run. With a probability of "
+                f"{percent(self.confidence)}, no other is lower by over {1000 * self.energy_tolerance:.2g} meV/atom."
+            )
         return "\n".join(lines)
 
 
-def final_symmetry(crystal: Any, moments: np.ndarray, tolerance: float) -> Any:
+def percent(probability: float) -> str:
+    """Rounded down, so that only certainty reads 100%."""
+    return f"{int(100 * probability + 1e-9)}%"
+
+
+def finished_run(index: int, start: Atoms, result: Calculation, spin_orbit: bool | None, tolerances: Tolerances) -> Run:
+    """The run of candidate `index`, judged against its start. `spin_orbit` overrides what the calculation says."""
+    first = start.get_initial_magnetic_moments()
+    if result.error:
+        status, message = "failed", result.error
+    else:
+        coupled = bool(result.spin_orbit if spin_orbit is None else spin_orbit)
+        status, message = judge(first, result.moments, coupled, *tolerances)
+    final = deepcopy(atoms_with(start, first if result.moments is None else result.moments))
+    final.set_cell(result.cell, apply_constraint=False)
+    final.positions = result.positions
+    return Run(index, status, message, result.energy, final, tolerances.moment)
+
+
+def starting_atoms(structures: Iterable[IStructure | Atoms]) -> list[Atoms]:
+    """The candidates of a search as new Atoms with initial moments."""
+    listed = [structures] if isinstance(structures, IStructure | Atoms) else list(structures)
+    starts = [atoms_with(structure, starting_moments(structure, None)) for structure in listed]
+    if not starts:
+        raise SpinGraphError("There are no structures to calculate. Pass the results of generate().")
+    formulas = sorted({atoms.get_chemical_formula(empirical=True) for atoms in starts})
+    if len(formulas) > 1:
+        raise SpinGraphError(f"The energies of {formulas} cannot be ranked together. Search one compound at a time.")
+    return starts
+
+
+def final_symmetry(crystal: IStructure | Atoms, moments: np.ndarray, tolerance: float) -> Symmetry:
     """`identify` for calculated moments, (n,) or (n, 3) in μB, of which those within the tolerance count as zero."""
     moments = np.array(moments, dtype=float)
     moments[np.linalg.norm(moments.reshape(len(moments), -1), axis=1) <= tolerance] = 0

@@ -1,7 +1,9 @@
 """The search's own logic, with a Heisenberg toy in place of DFT."""
 
+import gzip
 import pickle
 import shutil
+from contextlib import nullcontext
 
 import ase.db
 import numpy as np
@@ -9,6 +11,7 @@ import pytest
 from ase import Atoms
 from ase.calculators.calculator import Calculator
 from ase.calculators.emt import EMT
+from ase.calculators.vasp import Vasp
 from ase.neighborlist import neighbor_list
 from ase.optimize import BFGS
 from hypothesis import given, settings
@@ -16,7 +19,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 import support
-from spingraph_ext import SpinGraphError, generate
+from spingraph_ext import SpinGraphError, SpinGraphWarning, generate, read_magnetic
 from spingraph_ext.workflows import find_ground_state
 
 
@@ -25,8 +28,8 @@ class Heisenberg(Calculator):
 
     implemented_properties = ("energy", "magmoms")
 
-    def __init__(self, settle=lambda moments: moments):
-        super().__init__()
+    def __init__(self, settle=lambda moments: moments, **settings):
+        super().__init__(**settings)
         self.settle = settle
 
     def calculate(self, atoms, properties, system_changes):
@@ -143,13 +146,16 @@ def test_relaxing_with_a_calculator_that_has_no_moments():
 def test_an_interrupted_search_resumes(tmp_path):
     database, started = tmp_path / "runs.db", []
 
-    def factory(atoms):
-        started.append(len(atoms))
+    def settle(moments):
+        started.append(len(moments))
         if len(started) == 1:
             raise RuntimeError("node lost")
         if len(started) == 3:
             raise KeyboardInterrupt
-        return Heisenberg(lambda moments: 0.9 * moments)
+        return 0.9 * moments
+
+    def factory():
+        return Heisenberg(settle)
 
     with pytest.raises(KeyboardInterrupt):
         find_ground_state([CANDIDATES[0], CANDIDATES[2], CANDIDATES[1]], factory, database=database)
@@ -164,13 +170,65 @@ def test_an_interrupted_search_resumes(tmp_path):
     assert len(started) == 8 and len(ase.db.connect(database)) == 6
 
 
-def test_a_version_1_database_is_resumed_and_a_newer_one_refused(tmp_path):
-    database = shutil.copy(support.DATA / "ground_state_v1.db", tmp_path)
-    ranking = find_ground_state(CANDIDATES, lambda: 1 / 0, database=database)
-    assert [run.energy for run in ranking] == pytest.approx([-2.32, -2, -3.36])
-    ase.db.connect(database).update(1, spingraph_version=2)
+@pytest.mark.parametrize("name", ["ground_state_v1.db", "ground_state_v2.db"])
+def test_a_stored_database_is_resumed_and_a_newer_one_refused(tmp_path, name):
+    database = shutil.copy(support.DATA / name, tmp_path)
+    for factory in (lambda: 1 / 0, lambda: Heisenberg(lambda _: 1 / 0, kpts=(4, 4, 4))):
+        ranking = find_ground_state(CANDIDATES, factory, database=database)
+        assert [run.energy for run in ranking] == pytest.approx([-2.32, -2, -3.36])
+    ase.db.connect(database).update(1, spingraph_version=3)
     with pytest.raises(SpinGraphError, match="Upgrade"):
         find_ground_state(CANDIDATES, Heisenberg, database=database)
+
+
+def test_new_runs_beside_those_of_unknown_settings_are_pointed_out(tmp_path):
+    database = shutil.copy(support.DATA / "ground_state_v1.db", tmp_path)
+    with pytest.warns(SpinGraphWarning, match="settings of 3 runs"):
+        assert len(find_ground_state([*CANDIDATES, iron(2, 2, -2, -2)], Heisenberg, database=database)) == 4
+
+
+SETTINGS = {"kpts": (4, 4, 4), "mode": {"name": "pw", "ecut": 400}, "nelm": 60, "hook": object()}
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"kpts": (6, 4, 4)}, r"kpts was \[4, 4, 4\] and is \[6, 4, 4\]"),
+        ({"mode": {"name": "pw", "ecut": 500}}, "mode.ecut was 400 and is 500"),
+        ({"xc": "PBE"}, "xc was not set and is PBE"),
+        ({"kpts": np.array([4, 4, 4]), "mode": {"ecut": 400.0, "name": "pw"}, "nelm": 200, "hook": object()}, None),
+    ],
+)
+def test_changed_settings_are_noticed(tmp_path, change, cause):
+    def search(settings, **options):
+        return find_ground_state(CANDIDATES, lambda: Heisenberg(**settings), database=tmp_path / "runs.db", **options)
+
+    search(SETTINGS)
+    with pytest.raises(SpinGraphError, match=cause) if cause else nullcontext():
+        search(SETTINGS | change)
+    search(SETTINGS | change, check_settings=False)
+    with pytest.raises(SpinGraphError, match="relax was False"):
+        search(SETTINGS, relax=lambda atoms: None)
+    assert len(ase.db.connect(tmp_path / "runs.db")) == 3
+
+
+def test_max_runs_takes_the_first_structures():
+    assert sorted(run.index for run in find_ground_state(CANDIDATES, Heisenberg, max_runs=2)) == [0, 1]
+
+
+@pytest.mark.parametrize(("name", "status"), [("OUTCAR.one_atom.gz", "ok"), ("OUTCAR.unconverged.gz", "failed")])
+def test_a_vasp_run_is_taken_from_its_own_output(tmp_path, name, status):
+    (tmp_path / "OUTCAR").write_bytes(gzip.decompress(support.shared(f"outputs/{name}").read_bytes()))
+
+    class Finished(Vasp):
+        def get_potential_energy(self, atoms=None, force_consistent=False):
+            self.resort = list(range(len(atoms)))
+            return 0.0
+
+    final = read_magnetic(support.shared("outputs/OUTCAR.one_atom.gz"))
+    (run,) = find_ground_state(final, lambda: Finished(directory=tmp_path))
+    assert run.status == status
+    assert run.energy == final.properties["energy"] if status == "ok" else "converge" in run.message
 
 
 def test_refusals(tmp_path):
@@ -183,6 +241,11 @@ def test_refusals(tmp_path):
         ([], Heisenberg, {}, "no structures"),
         ([support.structure("Fe")], Heisenberg, {}, "no moments"),
         ([iron(2, 2), Atoms("Co", magmoms=[1])], Heisenberg, {}, "one compound"),
+        (CANDIDATES, Heisenberg, {"max_runs": 0}, "max_runs=0"),
+        (CANDIDATES, Heisenberg, {"confidence": 0.5}, "adaptive=True"),
+        (CANDIDATES, Heisenberg, {"adaptive": True, "confidence": 95}, "between 0 and 1"),
+        ([iron(0, 0)], Heisenberg, {"adaptive": True}, "no order to search"),
+        ([iron(2, 2), Atoms("Fe", cell=[2] * 3, pbc=True, magmoms=[2])], Heisenberg, {"adaptive": True}, "one crystal"),
         (CANDIDATES, Heisenberg, {"database": tmp_path / "runs.json"}, ".db"),
         (CANDIDATES, Heisenberg, {"database": tmp_path / "text.db"}, "cannot be opened"),
     ]:

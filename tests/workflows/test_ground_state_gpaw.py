@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from ase.build import bulk
 
-from spingraph_ext import generate
+from spingraph_ext import SpinGraphError, generate
 from spingraph_ext.io import gpaw_atoms
 from spingraph_ext.workflows import find_ground_state
 
@@ -21,12 +21,20 @@ def test_iron_is_ferromagnetic(tmp_path):
         cell, order="collinear", supercell=np.eye(3, dtype=int), moments={"Fe": 2.3}, equal_moments=True
     )
     database = tmp_path / "iron.db"
-    ranking = find_ground_state(candidates, lambda atoms: gpaw_atoms(atoms, kpts=(4, 4, 4), **CHEAP), database=database)
+
+    def calculator(atoms, ecut=300):
+        log = tmp_path / f"{atoms.info['spingraph']['rank']}.txt"
+        return gpaw_atoms(atoms, kpts=(4, 4, 4), **CHEAP | {"txt": log, "mode": {"name": "pw", "ecut": ecut}})
+
+    ranking = find_ground_state(candidates, calculator, database=database)
     assert [(run.status, run.symmetry.kind) for run in ranking] == [("ok", "ferromagnet"), ("ok", "antiferromagnet")]
     assert np.abs(ranking[0].moments) == pytest.approx(2.2, abs=0.3)
     assert 0.2 < ranking[1].energy_per_atom - ranking[0].energy_per_atom < 0.6
-    resumed = find_ground_state(candidates, lambda: 1 / 0, database=database)
+    resumed = find_ground_state(candidates, calculator, database=database)
     assert [run.energy for run in resumed] == [run.energy for run in ranking]
+    with pytest.raises(SpinGraphError, match="ecut was 300 and is 400"):
+        find_ground_state(candidates, lambda atoms: calculator(atoms, 400), database=database)
+    assert ["Converged" in log.read_text() for log in tmp_path.glob("*.txt*")] == [True, True]
 
 
 def test_vectors_that_gpaw_would_not_read_are_explained():

@@ -1,0 +1,94 @@
+"""The candidates of a search as spins on one ideal crystal, and the terms of the model that tells them apart."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from ase import Atoms
+
+from spingraph_ext.errors import LimitError, SpinGraphError
+from spingraph_ext.lattice.integer import volume
+from spingraph_ext.spinmodel.basis.allowed import AllowedTerms, build_basis, ideal_crystal
+from spingraph_ext.spinmodel.basis.bonds import shortest_bond
+from spingraph_ext.spinmodel.basis.geometry import geometry_of
+from spingraph_ext.spinmodel.basis.mapping import Mapper
+from spingraph_ext.spinmodel.basis.terms import Terms
+
+SYMPREC = 0.01  # Å, as in generate
+# In units of the spacing of the magnetic sites. The longer reach holds the first six shells of the cubic lattices.
+EXCHANGE_REACH = 2.6
+SHORT_REACH = 1.5  # for biquadratic and anisotropic exchange
+
+
+@dataclass(frozen=True, eq=False)
+class Spins:
+    """One magnetic state on the ideal crystal."""
+
+    form: np.ndarray  # (3, 3) Hermite form of its supercell, in primitive cells
+    moments: np.ndarray  # (cells, atoms of the primitive cell, 3) in the crystal's Cartesian frame, μB
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """(cells, atoms of the primitive cell) in μB."""
+        return np.linalg.norm(self.moments, axis=-1)
+
+
+class Host:
+    """The crystal of which every candidate is a supercell. It is found from the atoms, so no provenance is needed."""
+
+    def __init__(self, starts: Sequence[Atoms]) -> None:
+        smallest = min(starts, key=len)
+        bare = Atoms(smallest.numbers, smallest.positions, cell=smallest.cell, pbc=smallest.pbc)
+        # Every atom counts as a site, until the moments say which are magnetic.
+        self._parent, self.crystal = ideal_crystal(bare, list(range(len(bare))), SYMPREC, moments=1.0)
+        self.orbits: np.ndarray = self._parent.orbits  # (atoms,) the first atom of each one's orbit
+        mapper = Mapper(self.crystal)
+        self._placements = []
+        for index, start in enumerate(starts):
+            try:
+                self._placements.append(mapper.place(geometry_of(start)))
+            except SpinGraphError as error:
+                raise SpinGraphError(
+                    f"An adaptive search needs magnetic states of one crystal, and structure {index} does not fit "
+                    f"the smallest of them. {error} Or calculate them all, without the adaptive search."
+                ) from None
+
+    def spins(self, index: int, moments: np.ndarray) -> Spins:
+        """The moments (atoms, 3), given in the cell and atom order of candidate `index`."""
+        placement = self._placements[index]
+        return Spins(placement.form, placement.gather(moments).reshape(volume(placement.form), -1, 3))
+
+    def longest(self, spins: Spins) -> np.ndarray:
+        """(atoms,) for each atom, the longest moment in its orbit, in μB."""
+        longest = np.zeros(len(self.orbits))
+        np.maximum.at(longest, self.orbits, spins.lengths.max(axis=0))
+        return longest[self.orbits]
+
+    def basis(self, lengths: np.ndarray, biquadratic: bool, spin_orbit: bool) -> AllowedTerms:
+        """The model's terms between the atoms that have a length (atoms,) above zero."""
+        sites = np.flatnonzero(lengths)
+        crystal = replace(self.crystal, sites=sites, moments=lengths[sites])
+        nearest = shortest_bond(self._parent, sites)
+        # Chains and dimers have one short bond, but how they order is decided by the long ones between them.
+        repeats = crystal.lattice[list(crystal.periodic)]
+        room_per_site = np.sqrt(np.linalg.det(repeats @ repeats.T)) / len(sites)
+        spacing = max(nearest, room_per_site ** (1 / len(repeats)))
+        while True:
+            short = max(nearest, SHORT_REACH * spacing)
+            terms = Terms(
+                biquadratic=short * biquadratic,
+                dm=short * spin_orbit,
+                symmetric=short * spin_orbit,
+                single_ion=spin_orbit,
+                single_ion_rank4=spin_orbit,
+                spin=2,  # a cubic site has no other anisotropy, and in DFT it is not zero for small moments
+            )
+            try:
+                return build_basis(self._parent, crystal, EXCHANGE_REACH * spacing, terms)
+            except LimitError:  # with little symmetry nearly every bond has a parameter of its own
+                spacing *= 0.8
+                if EXCHANGE_REACH * spacing < 1.2 * nearest:
+                    raise LimitError(
+                        f"With {len(sites)} magnetic sites and the symmetry {self._parent.symbol}, even the nearest "
+                        "bonds have too many couplings to learn from a few runs. Search the ideal crystal instead."
+                    ) from None

@@ -1,0 +1,124 @@
+"""Bayesian regression with an unknown energy scale: what the runs so far say about those not yet made.
+
+The energy of state c, for each primitive cell, is
+
+    y_c = E0 + s (x_c·θ + u_group(c) + w_c).
+
+x_c holds the state's correlations and θ the couplings. u and w are the misfit, which stands for all that the model
+lacks: u is shared by the states of a group, and w is a state's own. θ, u and w are independent Gaussians, whose widths
+form a hypothesis h. Many hypotheses are kept, and the runs decide among them.
+
+E0 has a flat prior, and drops out of the differences z_i = y_i − y_0 of n runs. These have the covariance s² C_h. The
+scale has the prior 1/s, so that nothing depends on the unit of energy. With q_h = zᵀ C_h⁻¹ z, integrating over s gives
+
+    p(z | h) ∝ |C_h|^(−1/2) q_h^(−(n−1)/2),    and    s² = q_h / χ²_(n−1).
+
+A draw from the posterior is a draw from the prior, corrected by the regression of what it misses of z.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+DRAWS = 2000  # a probability near 0.95 then has a standard error of 0.005
+ROUNDING = 1e-13  # the relative error of a total energy in double precision
+
+
+@dataclass(frozen=True, eq=False)
+class Hypotheses:
+    """Equally likely sets of prior widths, in units of the scale s."""
+
+    couplings: np.ndarray  # (hypotheses, parameters) of θ
+    shared: np.ndarray  # (hypotheses,) of u
+    own: np.ndarray  # (hypotheses,) of w
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Equally likely sets of true values, in eV for each primitive cell."""
+
+    energies: np.ndarray  # (draws, states)
+    couplings: np.ndarray  # (draws, parameters)
+    offsets: np.ndarray  # (draws,) E0
+    scales: np.ndarray  # (draws,) s
+    held_out: np.ndarray  # (n,) each observed energy, less what the others predict for it
+
+
+def draw(
+    hypotheses: Hypotheses, features: np.ndarray, groups: np.ndarray, observed: np.ndarray, energies: np.ndarray
+) -> Draws:
+    """Draws of all states, given the `energies` (n,) of the distinct states `observed` (n,).
+
+    `features` is (states, parameters) and `groups` (states,) counts from 0. With fewer than two energies s is 1.
+    """
+    random = np.random.default_rng(0)
+    count = len(observed)
+    if count < 2:
+        chosen, scales = np.arange(DRAWS) % len(hypotheses.own), np.ones(DRAWS)
+    else:
+        differences = energies[1:] - energies[0]
+        to_differences = np.hstack([-np.ones((count - 1, 1)), np.eye(count - 1)])  # (n − 1, n)
+        covariances = _Covariances(hypotheses, features[observed], groups[observed], to_differences)
+        least_scale = ROUNDING * max(abs(energies).max(), ROUNDING)  # equal energies would give s = 0
+        chosen, misfits = _choose(covariances, differences, least_scale)
+        scales = np.sqrt(misfits / random.chisquare(count - 1, DRAWS))
+
+    couplings = hypotheses.couplings[chosen] * _noise(random, features.shape[1])
+    shared = hypotheses.shared[chosen, None] * _noise(random, groups.max() + 1)
+    own = hypotheses.own[chosen, None] * _noise(random, len(features))
+    held_out = np.zeros(count)
+    if count >= 2:
+        at_runs = couplings @ features[observed].T + shared[:, groups[observed]] + own[:, observed]
+        missed = differences / scales[:, None] - at_runs @ to_differences.T  # (draws, n − 1)
+        pulls = np.empty((DRAWS, count))  # how hard each run pulls on each draw
+        for h in np.unique(chosen):
+            to_pulls = np.linalg.solve(covariances[h], to_differences)  # (n − 1, n)
+            pulls[chosen == h] = missed[chosen == h] @ to_pulls
+            # Leaving out run i, its error is its pull over the i-th diagonal entry of the precision matrix.
+            held_out += (chosen == h).mean() * (differences @ to_pulls) / (to_differences * to_pulls).sum(axis=0)
+        couplings += hypotheses.couplings[chosen] ** 2 * (pulls @ features[observed])
+        np.add.at(shared.T, groups[observed], (hypotheses.shared[chosen, None] ** 2 * pulls).T)
+        own[:, observed] += hypotheses.own[chosen, None] ** 2 * pulls
+
+    relative = scales[:, None] * (couplings @ features.T + shared[:, groups] + own)
+    offsets = energies[0] - relative[:, observed[0]] if count else np.zeros(DRAWS)
+    return Draws(relative + offsets[:, None], scales[:, None] * couplings, offsets, scales, held_out)
+
+
+class _Covariances:
+    """C_h (n − 1, n − 1), made when it is asked for, since a long search could not hold them all."""
+
+    def __init__(
+        self, hypotheses: Hypotheses, features: np.ndarray, groups: np.ndarray, to_differences: np.ndarray
+    ) -> None:
+        self._hypotheses = hypotheses
+        self._features = to_differences @ features
+        self._shared = to_differences @ (groups[:, None] == groups) @ to_differences.T
+        self._own = to_differences @ to_differences.T
+
+    def __len__(self) -> int:
+        return len(self._hypotheses.own)
+
+    def __getitem__(self, h: int) -> np.ndarray:
+        widths = self._hypotheses
+        scaled = self._features * widths.couplings[h]
+        return scaled @ scaled.T + widths.shared[h] ** 2 * self._shared + widths.own[h] ** 2 * self._own
+
+
+def _choose(covariances: _Covariances, differences: np.ndarray, least_scale: float) -> tuple[np.ndarray, np.ndarray]:
+    """A hypothesis (draws,) for each draw, each as often as its evidence deserves, and its q_h (draws,)."""
+    misfits, log_determinants = np.empty((2, len(covariances)))
+    for h in range(len(covariances)):
+        covariance = covariances[h]
+        misfits[h] = differences @ np.linalg.solve(covariance, differences) + least_scale**2
+        log_determinants[h] = np.linalg.slogdet(covariance)[1]
+    log_evidence = -(log_determinants + len(differences) * np.log(misfits)) / 2
+    cumulative = np.cumsum(np.exp(log_evidence - log_evidence.max()))
+    chosen = np.searchsorted(cumulative / cumulative[-1], (np.arange(DRAWS) + 0.5) / DRAWS)
+    return chosen, misfits[chosen]
+
+
+def _noise(random: np.random.Generator, size: int) -> np.ndarray:
+    """Standard normal numbers (draws, size). Neighbouring draws are opposite, so that means carry little noise."""
+    half = random.standard_normal((DRAWS // 2, size))
+    return np.stack([half, -half], axis=1).reshape(DRAWS, size)
