@@ -1,0 +1,100 @@
+"""The irreps and the allowed properties of one structure, as users see them. `identify` and `analysis` share these."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from ase import Atoms
+
+from spingraph_ext.adapters.convert import moments_of
+from spingraph_ext.adapters.crystal_arrays import Crystal
+from spingraph_ext.api.tables import aligned
+from spingraph_ext.labels.symmetry import Symmetry
+from spingraph_ext.lattice.propagation import Vector, format_q
+from spingraph_ext.representations.decomposition import parts_of
+from spingraph_ext.representations.properties import Properties
+from spingraph_ext.representations.setting import Setting, own_setting, standard_setting
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """The part of a structure that belongs to one irrep of the crystal's space group.
+
+    Attributes:
+        label: Such as "mGM4+".
+        q: The arms of its star that are present, one of each pair ±q, in the conventional cell of `setting`.
+        amplitude: The root of the sum of its squared moments over one primitive cell of the crystal, in μB.
+        share: Its squared amplitude, as a part of the sum over all components.
+        setting: The standard setting to which the label refers.
+        moments: (atoms, 3) Cartesian, μB, for the atoms of the structure.
+    """
+
+    label: str
+    q: list[Vector]
+    amplitude: float
+    share: float
+    setting: str
+    moments: np.ndarray = field(repr=False)
+
+
+class Decomposition(list[Component]):
+    """The components, the largest first. It prints as a table."""
+
+    def __repr__(self) -> str:
+        rows = [(c.label, " ".join(map(format_q, c.q)), f"{c.amplitude:.3f}", f"{c.share:.1%}") for c in self]
+        return (
+            f"{aligned(('irrep', 'q', 'amplitude (muB)', 'share'), rows)}\nsetting: {self[0].setting}" if self else "[]"
+        )
+
+
+class Identification(Symmetry):
+    """The symmetry of a user's structure, with what follows from it. Each result is computed on first use."""
+
+    def __init__(self, symmetry: Symmetry, structure: Crystal) -> None:
+        vars(self).update(vars(symmetry))
+        moments = moments_of(structure)
+        self._has_spin_axes = moments is not None and moments.ndim == 2
+        self._crystal_cell = None
+        record = (structure.info if isinstance(structure, Atoms) else structure.properties).get("spingraph")
+        match record:
+            case {"symmetry": {"bns": None}}:  # made under a spin space group, so its spin frame is arbitrary
+                self._has_spin_axes = False
+        match record:
+            case {"parent": {"lattice": rows}}:
+                self._crystal_cell = np.array(rows)
+
+    @cached_property
+    def irreps(self) -> Decomposition:
+        """Its components: of the magnetic irreps, or of the sites' irreps if the moments have no direction."""
+        return self._decomposition(axial=self._has_spin_axes)
+
+    @cached_property
+    def properties(self) -> Properties:
+        """The properties that its symmetry allows."""
+        return Properties(self, self._setting, self._has_spin_axes)
+
+    @cached_property
+    def _setting(self) -> Setting:
+        """A generated structure is named as its crystal is, whatever shape its own cell has."""
+        parent = self._cell.parent
+        return own_setting(parent) if self._crystal_cell is None else standard_setting(parent, self._crystal_cell)
+
+    def _decomposition(self, axial: bool) -> Decomposition:
+        """Without the components in which every moment is below half of the tolerance."""
+        cell, parent = self._cell, self._cell.parent
+        parts = parts_of(self._setting, cell, self._moments, axial)
+        longest = [float(np.linalg.norm(part.pattern, axis=1).max()) for part in parts]
+        least = min(self._tolerance / 2, max(longest, default=0))
+        parts = [part for part, length in zip(parts, longest, strict=True) if length >= least]
+        squares = [float((part.pattern**2).sum()) / cell.cells for part in parts]
+
+        carrying = np.isin(parent.input_sites, cell.sites)
+        sites = cell.index(np.searchsorted(cell.sites, parent.input_sites[carrying]), parent.input_shifts[carrying])
+        components, total = [], sum(squares)
+        for part, square in zip(parts, squares, strict=True):
+            moments = np.zeros((len(carrying), 3))
+            moments[carrying] = part.pattern[sites]
+            components.append(
+                Component(part.label, part.q, square**0.5, round(square / total, 12), self._setting.text, moments)
+            )
+        return Decomposition(sorted(components, key=lambda component: -round(component.share, 9)))

@@ -1,0 +1,1 @@
+"""What a structure's symmetry implies, on arrays: irreps with their standard labels, allowed tensors, and domains."""
