@@ -14,19 +14,23 @@ from spingraph_ext.api.identification import identify
 from spingraph_ext.api.options import DEFAULT_CELL_SIZE, Options
 from spingraph_ext.api.results import ResultBuilder
 from spingraph_ext.api.selection import MagneticCrystal
-from spingraph_ext.errors import LimitError, SpinGraphError
+from spingraph_ext.errors import LimitError, SpinGraphError, warn
 from spingraph_ext.groups.parent_group import ParentGroup
 from spingraph_ext.groups.spin_group import SpinGroup
-from spingraph_ext.lattice.integer import volume
-from spingraph_ext.lattice.neighbours import has_vacuum
+from spingraph_ext.lattice.integer import contains, rounded, volume
+from spingraph_ext.lattice.molecules import point_group
 from spingraph_ext.lattice.parent import ParentCell
 from spingraph_ext.lattice.propagation import Vector, Waves, format_q, parse_q
 from spingraph_ext.lattice.superlattices import distinct_forms, parse_supercell
+from spingraph_ext.lattice.tolerances import NEGLIGIBLE
+from spingraph_ext.lattice.vacuum import VACUUM, extent_of, isolated
 from spingraph_ext.search.constraints import Constraints
-from spingraph_ext.search.request import MAX_NAMED_CELL_SIZE, Request
+from spingraph_ext.search.request import MAX_NAMED_CELL_SIZE, MAX_SITES, Request
 from spingraph_ext.vocabulary import ALL_ORDERS, KINDS, SpinOrder
 
 logger = logging.getLogger(__name__)
+
+_CLEAR_VACUUM = 10.0  # Å; a narrower gap could also be a solid from which the light atoms were left out
 
 
 def plan(crystal: MagneticCrystal, options: Options) -> ResultBuilder:
@@ -38,11 +42,15 @@ def plan(crystal: MagneticCrystal, options: Options) -> ResultBuilder:
         supercell = parse_supercell(options.supercell, parent.periodic) @ parent.input_matrix
     waves = None if vectors is None else _waves(vectors, parent, supercell)
     if supercell is None and waves is None:
-        max_size = max_size or DEFAULT_CELL_SIZE
-        if max_size > 1 and has_vacuum(parent):
-            logger.warning(
-                "The crystal looks like a slab, and is stacked across its vacuum too. Give a supercell or q."
-            )
+        max_size = max_size or _default_size(crystal)
+        if max_size > 1:
+            _report_vacuum(parent)
+    if symmetry_name(options.symmetry) in ("ssg", "msg") and not _crosses_vacuum(parent, supercell, waves):
+        crystal = _without_stacking(crystal, options.symprec)
+        to_new_basis = rounded(np.linalg.solve(parent.input_matrix, crystal.parent.input_matrix))
+        parent = crystal.parent
+        supercell = None if supercell is None else supercell @ to_new_basis
+        waves = None if vectors is None else Waves.from_vectors(vectors, parent.input_matrix)
     if options.require_all_q and waves is None:
         raise SpinGraphError("require_all_q=True has no vectors to require. Give q as well.")
 
@@ -76,6 +84,70 @@ def _is_name(text: str) -> bool:
     return bool(re.fullmatch(r"(?i)ssg|msg|\d+(\.\d+)+(\.[A-Z]\d?)?", text.strip()))
 
 
+def _default_size(crystal: MagneticCrystal) -> int:
+    """Two cells, unless that alone would pass the limit on sites."""
+    sites = len(crystal.sites)
+    if not sites <= MAX_SITES < DEFAULT_CELL_SIZE * sites:
+        return DEFAULT_CELL_SIZE
+    warn(
+        f"Only orders that fit one primitive cell are listed: it has {sites} magnetic sites, and a doubled cell would "
+        f"pass the limit of {MAX_SITES}. Pass max_cell_size=1 to say so yourself."
+    )
+    return 1
+
+
+def _report_vacuum(parent: ParentCell) -> None:
+    extent = extent_of(parent)
+    if extent.periodic == parent.periodic:
+        return
+    message = f"The crystal is taken as a {extent.name} and is not repeated across its vacuum"
+    if sum(extent_of(parent, _CLEAR_VACUUM).periodic) == sum(extent.periodic):
+        logger.info("%s.", message)
+    else:
+        warn(f"{message}, which is only {VACUUM:g} to {_CLEAR_VACUUM:g} Å wide. To stack it, give a supercell or q.")
+
+
+def _crosses_vacuum(parent: ParentCell, supercell: np.ndarray | None, waves: Waves | None) -> bool:
+    """Whether the user asked for a cell or a wave that differs from one copy of a layer or wire to the next."""
+    across = extent_of(parent).across
+    return (supercell is not None and not contains(supercell, across)) or (
+        waves is not None and not waves.fit(across).all()
+    )
+
+
+def _without_stacking(crystal: MagneticCrystal, symprec: float) -> MagneticCrystal:
+    """A layer, wire or molecule with the symmetry that it has by itself. A solid stays as it is."""
+    lengths = np.zeros(len(crystal.parent.kinds))
+    lengths[crystal.sites] = crystal.lengths
+    kinds = np.unique(np.column_stack([crystal.parent.kinds, lengths]), axis=0, return_inverse=True)[1].ravel()
+    parent = isolated(crystal.parent, kinds, symprec)
+    extent = extent_of(parent)
+    if not any(extent.periodic):
+        count = len(point_group((parent.positions + extent.moves) @ parent.lattice, kinds, symprec))
+        if count > len(parent.rotations):
+            warn(
+                f"Only {len(parent.rotations)} of the molecule's {count} symmetry operations can be those of a "
+                "crystal, and the others are not used. Some of its orders are therefore listed more than once."
+            )
+    return crystal if parent is crystal.parent else replace(crystal, parent=parent)
+
+
+def _warn_if_folded(vector: Vector, parent: ParentCell) -> None:
+    """Warn of a q that reaches beyond the first zone and so means less than it says, as in a defect cell."""
+    if max(map(abs, vector)) < 1:
+        return
+    (folded,) = Waves.from_vectors([vector], parent.input_matrix).pairs(parent.lattice, parent.input_matrix)[1]
+    reciprocal = np.linalg.inv(parent.input_matrix @ parent.lattice).T
+    given_length, folded_length = np.linalg.norm(np.array([vector, folded], dtype=float) @ reciprocal, axis=1)
+    if folded_length < given_length * (1 - NEGLIGIBLE):
+        meaning = format_q(folded) if any(folded) else "Γ, (0, 0, 0)"
+        warn(
+            f"q={format_q(vector)} is the same as {meaning} in this {parent.symbol} crystal, whose primitive cell has "
+            f"{len(parent.kinds)} atoms, so it selects no order inside that cell. If a defect or a relaxation has "
+            "enlarged the cell, generate the order for the ideal crystal and carry it over with transfer_order."
+        )
+
+
 def _waves(vectors: list[Vector], parent: ParentCell, supercell: np.ndarray | None) -> Waves:
     for vector in vectors:
         if any(x.denominator > 1 and not repeats for x, repeats in zip(vector, parent.periodic, strict=True)):
@@ -89,6 +161,7 @@ def _waves(vectors: list[Vector], parent: ParentCell, supercell: np.ndarray | No
                 f"q={format_q(vector)} does not fit the supercell of {volume(supercell)} primitive cells. "
                 f"Use supercell={sizes}, or leave the supercell out."
             )
+        _warn_if_folded(vector, parent)
     return Waves.from_vectors(vectors, parent.input_matrix)
 
 

@@ -51,6 +51,7 @@ class CompatibleGroup:
     def __init__(self, group: ParentGroup, cell: MagneticCell, waves: Waves | None = None) -> None:
         self.parent_group, self.cell = group, cell
         self.magnetic, self.named, self.free_axes = group.magnetic, group.named, group.free
+        self.kept_waves = waves  # the set that the elements permute; `waves` are those of it that fit the cell
         self.waves = None if waves is None else waves.select(waves.fit(cell.form))
         kept = allowed_operations(group, cell, waves)
         matrices, labels, _ = group.spin_table
@@ -112,6 +113,12 @@ class CompatibleGroup:
         parent = self.cell.parent
         offsets = parent.products[1][:, self.operations]
         return cell_index(self.cell.form, self.shifts @ parent.rotations.transpose(0, 2, 1) + offsets)
+
+    def find(self, operations: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+        """The elements (k,) that are operations (k,) of the parent group followed by lattice translations (k, 3)."""
+        group = self.parent_group
+        cells = cell_index(self.cell.form, group.shifts[operations] + shifts)
+        return self._places[group.operations[operations], group.spin_table[1][operations], cells].astype(int)
 
     def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The elements (len(left), len(right)) that are the products, or -1 where one is not in the group.

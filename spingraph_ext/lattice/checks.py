@@ -31,7 +31,10 @@ def check_cell(lattice: np.ndarray, points: np.ndarray, symprec: float, periodic
         raise SpinGraphError(f"The position of atom {bad[0]} holds NaN or infinity. Give finite coordinates.")
     repeats = np.array(periodic, dtype=bool)
     if not repeats.any():
-        raise SpinGraphError("The crystal is periodic in no direction. Give it a cell and set pbc=True.")
+        diameter = 2 * np.linalg.norm(points - points.mean(0), axis=1).max()
+        size = 2 * (diameter + _PADDING)
+        _check_distances(size * np.eye(3), points)
+        return size * np.eye(3)
     _, sizes, frame = np.linalg.svd(lattice[repeats])
     if sizes.min() < SINGULAR_CELL:
         raise SpinGraphError(f"The lattice {lattice.tolist()} is singular. Give independent cell vectors.")

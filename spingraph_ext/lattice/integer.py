@@ -1,6 +1,7 @@
 """Exact arithmetic on integer lattices. A lattice is a 3×3 integer matrix whose rows are its vectors."""
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from itertools import permutations
 
 import numpy as np
@@ -91,3 +92,25 @@ def _shortening(metric: list[list[float]], axes: list[int]) -> tuple[int, list[i
             if gain > NEGLIGIBLE * metric[i][i]:
                 return i, [a * (m == j) + b * (m == k) for m in range(3)]
     return None
+
+
+@lru_cache(maxsize=1024)
+def diagonalised(rows: tuple[tuple[int, ...], ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Unimodular U (m, m) and V (3, 3) that make U A V diagonal, and its positive entries, which come first."""
+    matrix, left, right = np.array(rows), np.eye(len(rows), dtype=int), IDENTITY.copy()
+    rank = 0
+    while (rest := np.abs(matrix[rank:, rank:])).any():
+        # Bring the smallest entry to the corner and reduce its row and column by it, until both are clear.
+        row, column = np.argwhere(rest == rest[rest > 0].min())[0] + rank
+        sign = np.sign(matrix[row, column])
+        for array in (matrix, left):
+            array[[rank, row]] = sign * array[[row, rank]]
+        for array in (matrix, right):
+            array[:, [rank, column]] = array[:, [column, rank]]
+        below, after = matrix[rank + 1 :, rank] // matrix[rank, rank], matrix[rank, rank + 1 :] // matrix[rank, rank]
+        for array in (matrix, left):
+            array[rank + 1 :] -= np.outer(below, array[rank])
+        for array in (matrix, right):
+            array[:, rank + 1 :] -= np.outer(array[:, rank], after)
+        rank += not (matrix[rank + 1 :, rank].any() or matrix[rank, rank + 1 :].any())
+    return left, matrix.diagonal()[:rank], right

@@ -77,11 +77,3 @@ def bridges(parent: ParentCell, sites: np.ndarray, bonds: Bonds) -> np.ndarray:
     cosines = (out * onward).sum(1) / (lengths * ligands.lengths[ligand])
     np.maximum.at(straight, bond, cosines * (lengths < reach[bonds.second[bond]]))
     return straight
-
-
-def has_vacuum(parent: ParentCell, width: float = 8.0) -> bool:
-    """Whether an empty slab wider than `width` Å lies across a periodic direction."""
-    inverse = np.linalg.inv(reducing_matrix(parent.lattice, parent.periodic) @ parent.lattice)
-    heights = np.sort(parent.positions @ parent.lattice @ inverse % 1, axis=0)
-    gaps = np.diff(heights, axis=0, append=heights[:1] + 1).max(0) / np.linalg.norm(inverse, axis=0)
-    return bool((gaps * parent.periodic > width).any())

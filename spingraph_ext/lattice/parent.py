@@ -1,7 +1,7 @@
 """Step 1: the primitive parent cell and its space group, from any cell of the crystal."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,9 +10,9 @@ import numpy as np
 import spglib
 
 from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.lattice import molecules, wires
 from spingraph_ext.lattice.checks import check_cell
 from spingraph_ext.lattice.integer import IDENTITY, hermite, is_integer, reducing_matrix, rounded
-from spingraph_ext.lattice.wires import boxes
 
 _TWIN_DISTANCE = 3  # times symprec: two copies of an atom are each off by symprec, and the lattice adds its own error
 _ALMOST_WHOLE = 0.01  # in cells, so that rounding cannot turn a translation of 0 into 1
@@ -80,11 +80,14 @@ def find_parent(
     """The parent of a cell (rows, Å) with atoms at Cartesian positions (atoms, 3). `symprec` is in Å."""
     kinds = np.unique(kinds, return_inverse=True)[1]
     lattice = check_cell(lattice, cartesian_positions, symprec, periodic)
+    # The shape of the box around a wire or molecule means nothing, so the one that keeps most symmetry is taken.
+    boxes: Iterable[np.ndarray] = [lattice]
     if sum(periodic) == 1:
-        options = boxes(lattice, cartesian_positions, kinds, list(periodic).index(True))
-        parents = (_parent_of(box, cartesian_positions, kinds, symprec, periodic) for box in options)
-        return max(parents, key=lambda parent: len(parent.rotations))
-    return _parent_of(lattice, cartesian_positions, kinds, symprec, periodic)
+        boxes = wires.boxes(lattice, cartesian_positions, kinds, list(periodic).index(True))
+    elif not any(periodic):
+        boxes = [molecules.box(lattice[0, 0], cartesian_positions, kinds, symprec)]
+    parents = (_parent_of(box, cartesian_positions, kinds, symprec, periodic) for box in boxes)
+    return max(parents, key=lambda parent: len(parent.rotations))
 
 
 def _parent_of(
@@ -122,17 +125,13 @@ def _parent_of(
         raise _inconsistent(symprec)
     shifts = rounded(moved - (positions @ back)[images]) @ change
 
-    # Translations that move the centroid exactly form an exact group, however noisy the atoms are.
-    targets = positions[images] + shifts
-    translations = (targets - positions @ rotations.transpose(0, 2, 1)).mean(1)
-    # Each atom becomes the mean of the places to which the inverse operations take its images.
-    positions = ((targets - translations[:, None]) @ np.linalg.inv(rotations).transpose(0, 2, 1)).mean(0)
+    positions, translations = symmetric_positions(positions, rotations, images, shifts)
     whole = np.floor(translations + _ALMOST_WHOLE).astype(int)
     translations, shifts = translations - whole, shifts - whole[:, None]
     orbits = images.min(0)
     multiplicities = np.bincount(orbits)[orbits] * len(dataset.std_types) // len(first)
     return ParentCell(
-        lattice=_symmetric_lattice(primitive, rotations),
+        lattice=symmetric_lattice(primitive, rotations),
         positions=positions,
         kinds=kinds[first],
         periodic=tuple(map(bool, periodic)),
@@ -204,7 +203,18 @@ def _nearest(points: np.ndarray, positions: np.ndarray, kinds: np.ndarray, latti
     return nearest
 
 
-def _symmetric_lattice(lattice: np.ndarray, rotations: np.ndarray) -> np.ndarray:
+def symmetric_positions(
+    positions: np.ndarray, rotations: np.ndarray, images: np.ndarray, shifts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Positions (n, 3) and translations (p, 3) that meet the `images` and `shifts` of a `ParentCell` exactly."""
+    # Translations that move the centroid exactly form an exact group, however noisy the atoms are.
+    targets = positions[images] + shifts
+    translations = (targets - positions @ rotations.transpose(0, 2, 1)).mean(1)
+    # Each atom becomes the mean of the places to which the inverse operations take its images.
+    return ((targets - translations[:, None]) @ np.linalg.inv(rotations).transpose(0, 2, 1)).mean(0), translations
+
+
+def symmetric_lattice(lattice: np.ndarray, rotations: np.ndarray) -> np.ndarray:
     """The lattice with an exactly invariant metric that a pure strain, with no rotation, makes of the given one."""
     moved = rotations.transpose(0, 2, 1) @ lattice
     strains = np.linalg.solve(lattice, moved)

@@ -157,6 +157,11 @@ class Waves:
         """The place (m,) of -q."""
         return self.find(-self.numerators)
 
+    @cached_property
+    def pair_count(self) -> int:
+        """How many pairs ±q the set holds. A vector that is its own opposite is one."""
+        return int((self.opposite >= np.arange(len(self))).sum())
+
     def phases(self, translations: np.ndarray) -> np.ndarray:
         """exp(2πi q·T), shape (..., m), for lattice translations (..., 3)."""
         return np.exp(2j * np.pi / self.denominator * (translations @ self.numerators.T % self.denominator))

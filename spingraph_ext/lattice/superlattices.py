@@ -71,7 +71,12 @@ def generated_forms(waves: Waves) -> Iterator[np.ndarray]:
             for smaller in {bits & other for other in of_one_wave} - seen:
                 seen.add(smaller)
                 heapq.heappush(queue, (len(points) // smaller.bit_count(), smaller))
-        yield np.array(sorted(forms, key=lambda f: (np.count_nonzero(f), (-f).tolist())))
+        yield np.array(sorted(forms, key=plainness))
+
+
+def plainness(form: np.ndarray) -> tuple[int, list[list[int]]]:
+    """A key that puts diagonal Hermite forms first, and among them those that are long along the first axes."""
+    return int(np.count_nonzero(form)), (-form).tolist()
 
 
 def distinct_forms(forms: np.ndarray, rotations: np.ndarray) -> list[np.ndarray]:

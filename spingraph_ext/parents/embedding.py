@@ -5,12 +5,12 @@ Both are in primitive cells, so P is an integer matrix. Its columns are the gues
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import permutations, product
 
 import numpy as np
 
-from spingraph_ext.lattice.integer import IDENTITY, is_integer, reducing_matrix, rounded
+from spingraph_ext.lattice.integer import IDENTITY, diagonalised, is_integer, reducing_matrix, rounded
 from spingraph_ext.lattice.tolerances import NEGLIGIBLE, NEGLIGIBLE_DIGITS
 
 _WHOLE = 1e-4  # entries here are fractions with denominators of a few hundred at most, so a wide margin is safe
@@ -108,9 +108,7 @@ def origins(guest: SpaceGroup, host: SpaceGroup, matrix: np.ndarray) -> np.ndarr
     A row with d_k = 0 only demands that (U b)_k is whole.
     """
     images = host.find(matrix @ guest.rotations[guest.generators] @ np.linalg.inv(matrix))
-    left, divisors, right = _diagonalised(
-        tuple(map(tuple, (IDENTITY - host.rotations[images]).reshape(-1, 3).tolist()))
-    )
+    left, divisors, right = diagonalised(tuple(map(tuple, (IDENTITY - host.rotations[images]).reshape(-1, 3).tolist())))
     targets = left @ (host.translations[images] - guest.translations[guest.generators] @ matrix.T).ravel()
     rank = len(divisors)
     if not is_integer(targets[rank:], _WHOLE).all():
@@ -153,7 +151,7 @@ def _frames(rotations: np.ndarray, lattice: np.ndarray, laue_class: int) -> Iter
         return
     for turn in turns:
         powers = np.array([np.linalg.matrix_power(turn, power) for power in range(laue_class)])
-        basis = _diagonalised(tuple(map(tuple, powers.sum(0).tolist())))[2].T[::-1]  # the first two span the plane
+        basis = diagonalised(tuple(map(tuple, powers.sum(0).tolist())))[2].T[::-1]  # the first two span the plane
         plane = (reducing_matrix(basis @ lattice, (True, True, False)) @ basis)[:2]
         axis = _axis(turn, laue_class)
         if laue_class == 2:
@@ -168,25 +166,3 @@ def _axis(turn: np.ndarray, order: int) -> np.ndarray:
     total = np.sum([np.linalg.matrix_power(turn, power) for power in range(order)], axis=0)
     column = total[:, np.abs(total).sum(0).argmax()]
     return column // np.gcd.reduce(column)
-
-
-@lru_cache(maxsize=1024)
-def _diagonalised(rows: tuple[tuple[int, ...], ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Unimodular U (m, m) and V (3, 3) that make U A V diagonal, and its positive entries, which come first."""
-    matrix, left, right = np.array(rows), np.eye(len(rows), dtype=int), IDENTITY.copy()
-    rank = 0
-    while (rest := np.abs(matrix[rank:, rank:])).any():
-        # Bring the smallest entry to the corner and reduce its row and column by it, until both are clear.
-        row, column = np.argwhere(rest == rest[rest > 0].min())[0] + rank
-        sign = np.sign(matrix[row, column])
-        for array in (matrix, left):
-            array[[rank, row]] = sign * array[[row, rank]]
-        for array in (matrix, right):
-            array[:, [rank, column]] = array[:, [column, rank]]
-        below, after = matrix[rank + 1 :, rank] // matrix[rank, rank], matrix[rank, rank + 1 :] // matrix[rank, rank]
-        for array in (matrix, left):
-            array[rank + 1 :] -= np.outer(below, array[rank])
-        for array in (matrix, right):
-            array[:, rank + 1 :] -= np.outer(array[:, rank], after)
-        rank += not (matrix[rank + 1 :, rank].any() or matrix[rank, rank + 1 :].any())
-    return left, matrix.diagonal()[:rank], right

@@ -14,6 +14,7 @@ from spingraph_ext.groups.isotropy import Isotropy
 from spingraph_ext.labels.numbers import space_group_number
 from spingraph_ext.labels.symmetry import Symmetry
 from spingraph_ext.lattice.cell import MagneticCell
+from spingraph_ext.lattice.propagation import Waves
 from spingraph_ext.lattice.tolerances import NEGLIGIBLE, ROUNDING, SAME_TRACE, ZERO_RESIDUAL
 from spingraph_ext.vocabulary import SpinOrder
 
@@ -84,9 +85,11 @@ class FamilyArrays:
         along_reference = np.outer(np.abs(rows @ reference), reference) / (reference @ reference)
         return bool(np.allclose(rows, along_reference, atol=ZERO_RESIDUAL))
 
-    def holds_all(self, count: int) -> bool:
-        """Whether the generic member has `count` different waves."""
-        return self.waves is not None and support(self.cell, self.waves, self.generic[None]).sum() == count
+    @cached_property
+    def held_waves(self) -> Waves:
+        """The support of the generic member, when the request has waves."""
+        assert self.waves is not None
+        return self.waves.select(support(self.cell, self.waves, self.generic[None])[0])
 
     def fill_the_cell(self, patterns: np.ndarray) -> np.ndarray:
         """For each pattern (b, N, 3), whether no smaller cell holds it. A named parent can lack that translation."""

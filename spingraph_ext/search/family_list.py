@@ -31,9 +31,17 @@ def families_of(request: Request, group: CompatibleGroup) -> list[FamilyArrays]:
     families = list(map(FamilyArrays, subgroups if group.named else with_lower_hands(group, subgroups)))
     if group.named:
         families = [family for family in families if family.fill_the_cell(family.generic[None])[0]]
-    if request.require_all_q and request.waves is not None:
-        families = [family for family in families if family.holds_all(len(request.waves))]
-    return families
+    return [family for family in families if _belongs_to_its_group(request, family)]
+
+
+def _belongs_to_its_group(request: Request, family: FamilyArrays) -> bool:
+    """Whether no search of a smaller support lists this family; see `supports`."""
+    supports, waves = request.supports, family.group.kept_waves
+    if supports is None or waves is None or waves.pair_count == 1:
+        return True
+    if supports.complete:
+        return family.held_waves.pair_count == waves.pair_count
+    return family.held_waves.pair_count > 1
 
 
 def all_families(request: Request, progress: Progress | None = None) -> list[FamilyArrays]:
@@ -85,6 +93,6 @@ class FamilyClasses:
     def first_like(self, family: FamilyArrays) -> object:
         """The first family that was asked about and is equivalent to this one."""
         request = self.request
-        if not request.named and (not request.may_repeat or family.holds_all(len(request.waves or ()))):
+        if not request.named and (not request.may_repeat or len(family.held_waves) == len(request.waves or ())):
             return family
         return self.met.first_owner(family.cell, family.solved(), family)

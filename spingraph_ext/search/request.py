@@ -12,10 +12,12 @@ from spingraph_ext.errors import LimitError
 from spingraph_ext.groups.compatible import CompatibleGroup, compatible_order
 from spingraph_ext.groups.parent_group import ParentGroup
 from spingraph_ext.lattice.cell import MagneticCell
-from spingraph_ext.lattice.integer import hermite, is_integer, volume
+from spingraph_ext.lattice.integer import IDENTITY, hermite, is_integer, volume
 from spingraph_ext.lattice.parent import ParentCell
 from spingraph_ext.lattice.propagation import Waves
 from spingraph_ext.lattice.superlattices import distinct_forms, forms_of_size, generated_forms
+from spingraph_ext.lattice.vacuum import extent_of
+from spingraph_ext.search.supports import Supports
 from spingraph_ext.vocabulary import ALL_ORDERS, KINDS, SpinOrder
 
 MAX_ORDER = 16_384  # its Cayley table takes 512 MB
@@ -81,13 +83,18 @@ class Request:
         return self._q_operations
 
     @cached_property
+    def supports(self) -> Supports | None:
+        """The subsets of the waves that are searched on their own."""
+        return None if self.waves is None else Supports(self.waves, self.parent.rotations, self.require_all_q)
+
+    @cached_property
     def may_repeat(self) -> bool:
         """Whether families of different cells or classes can still be equivalent under the crystal's symmetry."""
         if len(self.groups) > 1:
             return True
-        if self.waves is None or self.named:
+        if self.supports is None or self.supports.complete or self.named:
             return False
-        return bool((self.waves.rotated(self.parent.rotations)[~self._q_operations] >= 0).any())
+        return not self._q_operations.all()
 
     def forms_by_size(self) -> Iterator[np.ndarray]:
         """Each lattice that can be the exact periodicity of a result, size by size, as arrays (m, 3, 3)."""
@@ -99,28 +106,57 @@ class Request:
         elif self.supercell is not None:
             batches = generated_forms(Waves.of_lattice(self.supercell))
         else:
-            batches = (forms_of_size(size, self.parent.periodic) for size in range(1, (self.max_size or 0) + 1))
+            batches = map(self._forms_within_extent, range(1, self._largest_size + 1))
         for forms in batches:
             if self.max_size and volume(forms[0]) > self.max_size:
                 return
             yield forms
 
     @cached_property
+    def _largest_size(self) -> int:
+        """The most primitive cells that a searched lattice can have. A molecule has only its own."""
+        if self.enclosing_form is not None:
+            return volume(self.enclosing_form)
+        return self.max_size if self.max_size and self.max_size > 1 and any(extent_of(self.parent).periodic) else 1
+
+    def _forms_within_extent(self, size: int) -> np.ndarray:
+        """The lattices (m, 3, 3) of one size that repeat nothing across vacuum."""
+        if size == 1:
+            return IDENTITY[None]
+        extent = extent_of(self.parent)
+        forms = forms_of_size(size, extent.periodic)
+        return forms if (extent.basis == IDENTITY).all() else np.array([hermite(form @ extent.basis) for form in forms])
+
+    @cached_property
     def _smallest_placement(self) -> int:
         return min(volume(group.spatial_lattice) for group in self.groups)
 
     def compatible_groups(self, forms: np.ndarray) -> list[CompatibleGroup]:
-        """For one lattice of each class, its own compatible group. A pattern has one lattice, so none is met twice."""
+        """For one lattice of each class, its own compatible group. A pattern has one lattice, so none is met twice.
+
+        Given q, there is a group for each support that has one of these lattices.
+        """
         found = []
         for group in self.groups:
             # A placement on a larger cell than it needs adds nothing to lattices that it does not hold.
             held = forms
             if group.named and volume(group.spatial_lattice) > self._smallest_placement:
                 held = forms[is_integer(forms @ np.linalg.inv(group.spatial_lattice)).reshape(-1, 9).all(1)]
-            operations = np.unique(group.operations[self._q_operations[group.operations]])
-            for form in distinct_forms(held, self.parent.rotations[operations]):
-                found.append(CompatibleGroup(group, self.cell(form), self.waves))
+            if self.supports is None or not self.supports.complete:
+                operations = np.unique(group.operations[self._q_operations[group.operations]])
+                for form in distinct_forms(held, self.parent.rotations[operations]):
+                    found.append(CompatibleGroup(group, self.cell(form), self.waves))
+            for waves in self._distinct_supports[group]:
+                if (held == waves.lattice).all((1, 2)).any():
+                    found.append(CompatibleGroup(group, self.cell(waves.lattice), waves))
         return found
+
+    @cached_property
+    def _distinct_supports(self) -> dict[ParentGroup, list[Waves]]:
+        supports, rotations = self.supports, self.parent.rotations
+        return {
+            group: [] if supports is None else supports.distinct(rotations[group.operations]) for group in self.groups
+        }
 
     @cached_property
     def enclosing_form(self) -> np.ndarray | None:
@@ -132,9 +168,11 @@ class Request:
     def check_limits(self) -> None:
         """Refuse, before any work, a request that is too large."""
         enclosing = self.enclosing_form
-        size = (self.max_size or 1) if enclosing is None else volume(enclosing)
-        if enclosing is None and size > MAX_CELL_SIZE:
-            raise LimitError(f"max_cell_size={size} is past the limit of {MAX_CELL_SIZE}. Name a supercell, or give q.")
+        if enclosing is None and (self.max_size or 1) > MAX_CELL_SIZE:
+            raise LimitError(
+                f"max_cell_size={self.max_size} is past the limit of {MAX_CELL_SIZE}. Name a supercell, or give q."
+            )
+        size = self._largest_size
         if (sites := size * len(self.sites)) > MAX_SITES:
             raise LimitError(f"The magnetic cell has {sites} magnetic sites and the limit is {MAX_SITES}. {_NARROW}")
         if self.supercell is not None and (atoms := volume(self.supercell) * len(self.parent.kinds)) > MAX_RESULT_ATOMS:
@@ -145,9 +183,13 @@ class Request:
         largest = [] if enclosing is None or self.max_size else [enclosing]
         for cell in map(self.cell, chain(largest, chain.from_iterable(self.forms_by_size()))):
             self.check_order(cell)
+        for waves in chain.from_iterable(self._distinct_supports.values()):
+            if volume(waves.lattice) <= (self.max_size or size):
+                self.check_order(self.cell(waves.lattice), waves)
 
-    def check_order(self, cell: MagneticCell) -> None:
-        order = max(compatible_order(group, cell, self.waves) for group in self.groups)
+    def check_order(self, cell: MagneticCell, waves: Waves | None = None) -> None:
+        """Refuse a cell whose compatible group, for some or else all of the waves, is too large."""
+        order = max(compatible_order(group, cell, waves or self.waves) for group in self.groups)
         if order > (allowed := min(MAX_ORDER, MAX_ACTION // len(cell))):
             raise LimitError(
                 f"The compatible group has order {order}, and the limit for {len(cell)} magnetic sites is "
@@ -156,7 +198,7 @@ class Request:
 
     def check_all_orderings(self) -> None:
         """Refuse at once to list all the up/down orderings of the largest cell, if there are too many."""
-        size = (self.max_size or 1) if self.enclosing_form is None else volume(self.enclosing_form)
+        size = self._largest_size
         if self.waves is None or len(self.waves) == size:
             size = min(size, self.max_size or size)
             check_orderings(size * len(self.sites), size * len(self.parent.rotations))

@@ -10,6 +10,7 @@ from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.search.candidates import Candidate, Candidates
 from spingraph_ext.search.constraints import Constraints
 from spingraph_ext.search.equivalence import Equivalence
+from spingraph_ext.search.hands import lower_hand
 from spingraph_ext.search.ranking import cost as ranking
 from spingraph_ext.search.request import Request
 from spingraph_ext.search.verify import verify
@@ -68,9 +69,15 @@ class Stream:
         """Verified, and with K_max recomputed from its moments under the whole symmetry of the crystal."""
         family, pattern = candidate.family, candidate.pattern
         verify(family, candidate.member, self.constraints)
-        whole = self.spin_classes.whole_group(family.cell)
-        keeps = whole.stabilisers(pattern[None])[0]
-        spatial = (whole.operations[keeps], whole.shifts[keeps], whole.permutations[keeps])
-        symmetry = Symmetry(family.cell, pattern, spatial=spatial)
+        symmetry = self._symmetry(family.cell, pattern)
+        if (image := lower_hand(family.group, pattern, symmetry, self.request.magnetic)) is not None:
+            pattern, symmetry = image, self._symmetry(family.cell, image)
         moments = pattern * self.constraints.lengths[family.cell.local, None]
         return RankedStructure(family.cell, moments, symmetry, candidate.free_parameters)
+
+    def _symmetry(self, cell: MagneticCell, pattern: np.ndarray) -> Symmetry:
+        whole = self.spin_classes.whole_group(cell)
+        keeps = whole.stabilisers(pattern[None])[0]
+        return Symmetry(
+            cell, pattern, spatial=(whole.operations[keeps], whole.shifts[keeps], whole.permutations[keeps])
+        )

@@ -1,0 +1,75 @@
+"""The point group of a molecule or cluster, and the box in which a space-group search finds the most of it."""
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from spingraph_ext.lattice.integer import is_integer
+
+_ERROR = 3  # times symprec: an operation is fixed by two atoms, whose errors move the images of all the others
+_MOST_AXES = 32  # an icosahedron has 31
+_NORMAL = 0.05  # the cosine under which two axes of a slightly distorted molecule count as perpendicular
+_PARALLEL = 0.99
+
+
+def point_group(points: np.ndarray, kinds: np.ndarray, symprec: float) -> np.ndarray:
+    """The orthogonal matrices (g, 3, 3) that keep the atoms about their centroid; none for atoms on one line.
+
+    An operation is fixed by its determinant and by the images of two atoms that are not in line with the centroid.
+    """
+    offsets, tolerance = points - points.mean(0), _ERROR * symprec
+    radii = np.linalg.norm(offsets, axis=1)
+    first = radii.argmax()
+    off_line = np.linalg.norm(np.cross(offsets, offsets[first]), axis=1)
+    second = off_line.argmax()
+    if off_line[second] <= tolerance * radii[first]:
+        return np.zeros((0, 3, 3))
+    like_first, like_second = (
+        offsets[(kinds == kinds[atom]) & (np.abs(radii - radii[atom]) < tolerance)] for atom in (first, second)
+    )
+    distances = np.linalg.norm(like_first[:, None] - like_second, axis=2)
+    pairs = np.argwhere(np.abs(distances - np.linalg.norm(offsets[first] - offsets[second])) < tolerance)
+    own, tree, found = _frame(offsets[first], offsets[second]), KDTree(offsets), []
+    for (i, j), sign in product(pairs, (1, -1)):
+        matrix = _frame(like_first[i], like_second[j]).T @ np.diag([1, 1, sign]) @ own
+        gaps, images = tree.query(offsets @ matrix.T)
+        if gaps.max() < tolerance and (kinds[images] == kinds).all():
+            found.append(matrix)
+    return np.array(found)
+
+
+def box(length: float, points: np.ndarray, kinds: np.ndarray, symprec: float) -> np.ndarray:
+    """The cubic or hexagonal lattice (3, 3), with edges of `length` Å, that most of the molecule's operations keep."""
+    matrices = point_group(points, kinds, symprec)
+
+    def kept(lattice: np.ndarray) -> int:
+        return int(is_integer(lattice @ matrices @ np.linalg.inv(lattice), _NORMAL).all((1, 2)).sum())
+
+    return length * max(_unit_boxes(points, matrices), key=kept)
+
+
+def _unit_boxes(points: np.ndarray, matrices: np.ndarray) -> Iterator[np.ndarray]:
+    """Lattices (3, 3) along each axis of the operations and each one normal to it, or else along principal axes."""
+    proper = matrices * np.sign(np.linalg.det(matrices))[:, None, None]
+    axes: list[np.ndarray] = []
+    for matrix in proper[np.einsum("gii->g", proper) < 3 - _NORMAL]:
+        axis = np.linalg.eigh(matrix + matrix.T)[1][:, 2]  # the eigenvalues are 2 along it, and 2 cos θ across
+        if all(abs(axis @ other) < _PARALLEL for other in axes):
+            axes.append(axis)
+    offsets = points - points.mean(0)
+    principal = np.linalg.eigh(offsets.T @ offsets)[1].T[::-1]
+    for axis in axes[:_MOST_AXES] or principal[:1]:
+        normals = [other for other in axes if abs(other @ axis) < _NORMAL]
+        for normal in normals or [principal[np.abs(principal @ axis).argmin()]]:
+            z, x, y = _frame(axis, normal)
+            yield np.array([x, y, z])
+            yield np.array([x, (np.sqrt(3) * y - x) / 2, z])
+
+
+def _frame(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Right-handed unit rows (3, 3): one along the first vector, and the next in the plane of the two."""
+    normal = np.cross(first, second)
+    rows = np.array([first, np.cross(normal, first), normal])
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)

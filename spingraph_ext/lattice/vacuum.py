@@ -1,0 +1,143 @@
+"""The directions in which a crystal really repeats. A CIF or POSCAR cannot say that it holds a layer, wire or molecule.
+
+Atoms are linked when they are closer than the vacuum's width. A lattice vector really repeats when a chain of links
+leads from an atom to its own copy along it. That holds in any cell, however it is tilted against the layer.
+"""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.spatial import KDTree
+
+from spingraph_ext.lattice.integer import IDENTITY, diagonalised, reducing_matrix, rounded
+from spingraph_ext.lattice.parent import ParentCell, find_parent
+from spingraph_ext.lattice.tolerances import NEGLIGIBLE
+
+VACUUM = 8.0  # Å between atoms; a gap this wide carries no exchange that DFT could resolve
+_BOND = 3.5  # Å; links this short already join most solids, and are ten times fewer
+_HALF_WAY = 1e-3  # so that a vector which leans by just half a cell is left as it is
+
+
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """A cell of the parent in which each vector either repeats or crosses vacuum."""
+
+    basis: np.ndarray  # (3, 3) integer rows in the parent's lattice; the identity wherever that will do
+    periodic: tuple[bool, ...]  # for each row, whether it really repeats
+    moves: np.ndarray  # (n, 3) lattice translations of the parent's atoms that leave no piece cut by the cell's faces
+
+    @property
+    def name(self) -> str:
+        return ("molecule", "wire", "layer", "solid")[sum(self.periodic)]
+
+    @property
+    def across(self) -> np.ndarray:
+        """The rows (3 - d, 3) that do not repeat. A wave q does not vary across the vacuum if each q·T is whole."""
+        return self.basis[np.logical_not(self.periodic)]
+
+
+@lru_cache(maxsize=8)
+def extent_of(parent: ParentCell, vacuum: float = VACUUM) -> Extent:
+    """The directions that are periodic and not cut by a gap of `vacuum` Å or more."""
+    reach = vacuum - NEGLIGIBLE
+    short = (reducing_matrix(parent.lattice, parent.periodic) @ parent.lattice)[list(parent.periodic)]
+    whole = Extent(IDENTITY, parent.periodic, np.zeros((len(parent.kinds), 3), dtype=int))
+    if (np.linalg.norm(short, axis=1) < reach).all():  # each atom is linked to its own copies
+        return whole
+    for length in (_BOND, reach):
+        translations, moves = _linked_translations(parent, length)
+        if len(translations) == len(short):
+            return whole
+    return Extent(*_adapted_basis(parent, translations), moves)
+
+
+def _links(parent: ParentCell, reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Atoms (b,) and (b,) closer than `reach` Å, the second in the cell at the translation (b, 3)."""
+    change = reducing_matrix(parent.lattice, parent.periodic)
+    lattice, periodic = change @ parent.lattice, np.array(parent.periodic)
+    fractional = parent.positions @ np.linalg.inv(change)
+    outside = np.floor(fractional).astype(int) * periodic
+    inside = fractional - outside
+    margins = reach * np.linalg.norm(np.linalg.inv(lattice), axis=0)  # in cells, beyond each pair of faces
+    steps = np.array(list(product(*(range(-n, n + 1) for n in np.ceil(margins).astype(int) * periodic))))
+    copies = steps[:, None] + inside
+    step, atom = np.nonzero(((np.abs(copies - 0.5) <= 0.5 + margins) | ~periodic).all(2))
+    pairs = KDTree(inside @ lattice).sparse_distance_matrix(
+        KDTree(copies[step, atom] @ lattice), reach, output_type="ndarray"
+    )
+    first, second = pairs["i"], atom[pairs["j"]]
+    return first, second, (steps[step[pairs["j"]]] - outside[second] + outside[first]) @ change
+
+
+def _linked_translations(parent: ParentCell, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """Independent translations (d, 3) that chains of links lead along, and the moves (n, 3) that gather each piece.
+
+    Along a spanning tree each atom is moved next to the one before it. Every other link then closes a loop, either
+    within the piece or through a lattice translation.
+    """
+    first, second, shifts = _links(parent, reach)
+    count = len(parent.kinds)
+    pair_codes, one_link = np.unique(first * count + second, return_index=True)
+    graph = coo_array((np.ones(len(one_link)), (first[one_link], second[one_link])), shape=(count, count)).tocsr()
+    moves = np.zeros((count, 3), dtype=int)
+    for root in np.unique(connected_components(graph)[1], return_index=True)[1]:
+        order, before = breadth_first_order(graph, root)
+        atoms, sources = order[1:], before[order[1:]].astype(int)
+        tree_links = one_link[np.searchsorted(pair_codes, sources * count + atoms)]
+        for atom, source, shift in zip(atoms, sources, shifts[tree_links], strict=True):
+            moves[atom] = moves[source] + shift
+    loops = moves[first] + shifts - moves[second]
+    independent: list[np.ndarray] = []
+    for loop in np.unique(loops[loops.any(1)], axis=0):
+        if len(independent) < 3 and np.linalg.matrix_rank([*independent, loop]) > len(independent):
+            independent.append(loop)
+    return np.array(independent, dtype=int).reshape(-1, 3), moves
+
+
+def _adapted_basis(parent: ParentCell, translations: np.ndarray) -> tuple[np.ndarray, tuple[bool, ...]]:
+    """A basis of the parent's lattice whose marked rows span the translations (d, 3). The others are the shortest."""
+    dimensions, axes = len(translations), np.flatnonzero(parent.periodic)
+    basis, repeats = IDENTITY.copy(), np.array([column.any() for column in translations.T])
+    if repeats.sum() > dimensions:  # the layer or wire does not lie along the cell's own vectors
+        # With U A V diagonal, the first d rows of V⁻¹ span the rows of A, and the others complete a basis.
+        right = diagonalised(tuple(map(tuple, translations.tolist())))[2]
+        basis[axes] = [row for row in rounded(np.linalg.inv(right)) if row[axes].any()]
+        basis[axes[-1]] *= round(np.linalg.det(basis))
+        repeats = np.isin(np.arange(3), axes[:dimensions])
+    periodic = tuple(map(bool, repeats))
+    if dimensions:
+        along = (reducing_matrix(basis @ parent.lattice, periodic) @ basis)[repeats]
+        leans = basis[~repeats] @ parent.lattice @ np.linalg.pinv(along @ parent.lattice)
+        basis[~repeats] -= rounded(leans * (1 - _HALF_WAY)) @ along
+    return basis, periodic
+
+
+def isolated(parent: ParentCell, kinds: np.ndarray, symprec: float) -> ParentCell:
+    """The parent of one layer, wire or molecule by itself, with the same atoms, if the stack of them hides symmetry.
+
+    A vector across the vacuum that leans, or a box that is turned, breaks symmetry that the magnetism has, and
+    equivalent orders would be listed twice. Atoms are interchangeable when their `kinds` (n,) are equal.
+    """
+    extent = extent_of(parent)
+    if extent.periodic == parent.periodic:
+        return parent
+    points = (parent.positions + extent.moves) @ parent.lattice
+    alone = find_parent(extent.basis @ parent.lattice, points, kinds, symprec, extent.periodic)
+    to_extent = rounded(np.linalg.inv(extent.basis))
+    stacking_is_symmetric = not (
+        extent.across @ parent.rotations.transpose(0, 2, 1) @ to_extent * extent.periodic
+    ).any()
+    gain = len(alone.rotations) - len(parent.rotations)
+    if len(alone.kinds) != len(kinds) or gain < 0 or (gain == 0 and stacking_is_symmetric):
+        return parent
+    return replace(
+        alone,
+        kinds=parent.kinds,
+        input_matrix=parent.input_matrix @ to_extent,
+        input_sites=parent.input_sites,
+        input_shifts=(parent.input_shifts - extent.moves[parent.input_sites]) @ to_extent,
+    )
