@@ -1,7 +1,7 @@
 """The result folder of a batch run: one file for each crystal, written whole when that crystal ends.
 
-A file is JSON Lines. The first line is the header (format, version, name, key, status, message, count, seconds), and
-each further line is one MagneticStructure, best first. A rerun therefore reads only the first line.
+A file is JSON Lines. The first line is the header (format, version, name, key, status, message, count, seconds,
+warnings), and each further line is one MagneticStructure, best first. A rerun therefore reads only the first line.
 """
 
 import hashlib
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from spingraph_ext.adapters.structure import MagneticStructure
 
 FORMAT = "spingraph-batch"
-VERSION = 1
+VERSION = 2  # version 1 has no warnings
 SUFFIX = ".spingraph.jsonl"
 
 
@@ -37,6 +37,7 @@ class BatchEntry:
         seconds: the time that generating them took.
         path: its result file.
         skipped: whether the result was in the folder before this run.
+        warnings: the text of each warning that reading the crystal and generating its structures gave.
     """
 
     name: str
@@ -47,6 +48,7 @@ class BatchEntry:
     path: Path = field(repr=False)
     skipped: bool = field(repr=False)
     _key: str = field(repr=False)
+    warnings: tuple[str, ...] = field(default=(), repr=False)
 
     @property
     def structures(self) -> "list[MagneticStructure]":
@@ -93,13 +95,13 @@ def read_entry(path: Path) -> BatchEntry:
             header = json.loads(file.readline())
         if header["format"] != FORMAT:
             raise ValueError(f"its format is {header['format']!r}")
-        if header["version"] == VERSION:
+        if header["version"] in (1, VERSION):
             values = [header[name] for name in ("name", "status", "message", "count", "seconds")]
-            return BatchEntry(*values, path, True, header["key"])  # type: ignore[call-arg]
+            return BatchEntry(*values, path, True, header["key"], tuple(header.get("warnings", ())))  # type: ignore[call-arg]
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise _damaged(path, error) from error
     raise SpinGraphError(
-        f"{path} has format version {header['version']!r}, and this release reads version {VERSION}. "
+        f"{path} has format version {header['version']!r}, and this release reads up to version {VERSION}. "
         "Upgrade spingraph_ext."
     )
 
@@ -108,9 +110,9 @@ def write_entry(folder: Path, name: str, key: str, reply: Reply) -> BatchEntry:
     """Store a crystal's result, in place of an earlier one. `key` is the hash of its input and options."""
     path, count, seconds = entry_path(folder, name), len(reply.structures), round(reply.seconds, 3)
     header = {"format": FORMAT, "version": VERSION, "name": name, "key": key, "status": reply.status}
-    header |= {"message": reply.message, "count": count, "seconds": seconds}
+    header |= {"message": reply.message, "count": count, "seconds": seconds, "warnings": list(reply.warnings)}
     write_text(path, "\n".join([json.dumps(header), *reply.structures, ""]), overwrite=True)
-    return BatchEntry(name, reply.status, reply.message, count, seconds, path, False, key)
+    return BatchEntry(name, reply.status, reply.message, count, seconds, path, False, key, reply.warnings)
 
 
 def _damaged(path: Path, error: Exception) -> SpinGraphError:

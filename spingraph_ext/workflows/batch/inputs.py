@@ -1,7 +1,6 @@
 """The crystals of a batch: their names, their options, and the hash by which a rerun knows them."""
 
 import hashlib
-import inspect
 import json
 import os
 import pickle
@@ -14,16 +13,20 @@ import numpy as np
 from ase import Atoms
 from pymatgen.core import Element, IStructure, Species
 
-from spingraph_ext.api.generation import generate
+from spingraph_ext.api.argument_types import CrystalLike, FilePath
+from spingraph_ext.api.options import DEFAULTS
 from spingraph_ext.errors import SpinGraphError
+
+Crystals = CrystalLike | Iterable[CrystalLike] | Mapping[str, CrystalLike]
+OptionsByCrystal = Mapping[str, Mapping[str, object]] | Mapping[FilePath, Mapping[str, object]]
 
 
 class Task(NamedTuple):
     """One crystal with all its options. `key` changes when either does."""
 
     name: str
-    crystal: Any
-    options: dict[str, Any]
+    crystal: CrystalLike
+    options: dict[str, object]
     key: str
 
     def request(self) -> bytes:
@@ -31,10 +34,10 @@ class Task(NamedTuple):
         return pickle.dumps((os.getcwd(), self.crystal, self.options))
 
 
-def list_tasks(crystals: Any, options: Mapping[str, Any], per_crystal: Mapping[Any, Mapping[str, Any]]) -> list[Task]:
+def list_tasks(crystals: Crystals, options: Mapping[str, object], per_crystal: OptionsByCrystal) -> list[Task]:
     """One task for each distinct name, in the order given."""
     own = {_text(name): dict(values) for name, values in per_crystal.items()}
-    known = set(inspect.signature(generate).parameters) - {"crystal", "progress"}
+    known = set(DEFAULTS) - {"progress"}
     if unknown := sorted(set(options).union(*own.values()) - known):
         raise SpinGraphError(f"generate has no options {unknown}. Choose from {sorted(known)}.")
     tasks = {}

@@ -26,6 +26,7 @@ class Reply(NamedTuple):
     message: str
     structures: list[str]
     seconds: float
+    warnings: tuple[str, ...] = ()
 
 
 class Children:
@@ -120,12 +121,12 @@ class _Child:
                 self._exchange(None, START_SECONDS, threading.Event())
                 start = time.perf_counter()
             self.served += 1
-            status, message, structures = self._exchange(request, timeout, late)
+            status, message, structures, warnings = self._exchange(request, timeout, late)
         except (EOFError, OSError, pickle.UnpicklingError):
-            status, structures = "timeout" if late.is_set() else "killed", []
+            status, structures, warnings = "timeout" if late.is_set() else "killed", [], ()
             advice = f"Not finished after {timeout or 0:g} s. Raise timeout, or ask for smaller cells or fewer results."
             message = advice if late.is_set() else self._cause_of_death()
-        return Reply(status, message, structures, time.perf_counter() - start)
+        return Reply(status, message, structures, time.perf_counter() - start, warnings)
 
     def close(self) -> None:
         self.process.kill()

@@ -1,38 +1,43 @@
 """Generating the magnetic structures of many crystals, on local processes or any executor."""
 
-import logging
 import os
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import closing
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import Protocol, runtime_checkable
 
-from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.api.argument_types import FilePath, Progress
+from spingraph_ext.errors import SpinGraphError, warn
 from spingraph_ext.io.dft.common import positive
 from spingraph_ext.workflows.batch.folder import Batch, BatchEntry, entry_path, read_entry, write_entry
-from spingraph_ext.workflows.batch.inputs import Task, list_tasks
+from spingraph_ext.workflows.batch.inputs import Crystals, OptionsByCrystal, Task, list_tasks
 from spingraph_ext.workflows.batch.isolation import Children, Reply, run_isolated
 
 IN_FLIGHT = 4096  # tasks that an executor is given at a time
 
-logger = logging.getLogger(__name__)
+
+@runtime_checkable
+class DaskClient(Protocol):
+    """What is needed of `distributed.Client`, which is an extra."""
+
+    def get_executor(self, *, pure: bool) -> Executor: ...
 
 
 def generate_batch(
-    crystals: Any,
-    folder: str | os.PathLike[str],
+    crystals: Crystals,
+    folder: FilePath,
     *,
-    executor: Any = None,
+    executor: Executor | DaskClient | None = None,
     workers: int | None = None,
     timeout: float | None = 600,
-    per_crystal: Mapping[Any, Mapping[str, Any]] | None = None,
+    per_crystal: OptionsByCrystal | None = None,
     retry_failed: bool = True,
     overwrite: bool = False,
-    progress: Callable[[int, int], Any] | None = None,
-    **options: Any,
+    progress: Progress | None = None,
+    **options: object,
 ) -> Batch:
     """Run `generate(crystal, **options)` on each crystal, and write each result to the folder as it finishes.
 
@@ -49,12 +54,12 @@ def generate_batch(
         progress: called as `progress(done, total)` at the start and after each crystal. Skipped ones count as done.
 
     Returns:
-        One entry for each distinct crystal, in the order given.
+        One entry for each distinct crystal, in the order given. Each holds the warnings that its crystal gave.
     """
     timeout = None if timeout is None else positive(timeout, "timeout")
     if workers is not None and (executor is not None or not isinstance(workers, Integral) or workers < 1):
         raise SpinGraphError(f"workers={workers!r} cannot be used. Give a whole number from 1, or an executor alone.")
-    if hasattr(executor, "get_executor"):
+    if isinstance(executor, DaskClient):
         executor = executor.get_executor(pure=False)
     if executor is not None and not hasattr(executor, "submit"):
         raise SpinGraphError(
@@ -75,7 +80,13 @@ def generate_batch(
         for task, reply in replies:
             entries[task.name] = write_entry(folder, task.name, task.key, reply)
             report(len(entries), len(tasks))
-    return Batch(entries[task.name] for task in tasks)
+    batch = Batch(entries[task.name] for task in tasks)
+    if warned := [entry for entry in batch if entry.warnings]:
+        warn(
+            f"There are warnings for {len(warned)} of the {len(batch)} crystals, kept in their entries. "
+            f"The first is for {warned[0].name}: {warned[0].warnings[0]}"
+        )
+    return batch
 
 
 def _earlier(tasks: list[Task], folder: Path, retry_failed: bool, overwrite: bool) -> dict[str, BatchEntry]:
@@ -104,7 +115,7 @@ def _replies(
     if executor is not None:
         yield from _through(executor, run_isolated, waiting, timeout)
         if waiting:
-            logger.warning("The executor broke. The remaining %d crystals run in local processes.", len(waiting))
+            warn(f"The executor broke. The remaining {len(waiting)} crystals run in local processes.")
     if waiting:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         with ThreadPoolExecutor(workers or cores) as threads, closing(Children()) as children:

@@ -1,6 +1,6 @@
 """The process that generates the structures of one crystal after another. It can be killed at any time.
 
-Requests and replies are pickles on its standard input and output, which only its parent holds.
+Requests and replies are pickles on the pipes that it gets as standard input and output, which only its parent holds.
 """
 
 import json
@@ -9,41 +9,51 @@ import pickle
 import queue
 import sys
 import threading
+import warnings
 from typing import Any, BinaryIO
 
 
 def serve() -> None:
-    """Reply None when ready, and then (status, message, structures as JSON text) to each request."""
+    """Reply None when ready, and then (status, message, structures as JSON text, warnings) to each request."""
     replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # whatever a library prints must not reach the replies
+    # On Windows, loading an extension module inspects standard input, and hangs while a thread waits to read it.
+    pipe = os.fdopen(os.dup(sys.stdin.fileno()), "rb")
+    with open(os.devnull, "rb") as nothing:
+        os.dup2(nothing.fileno(), sys.stdin.fileno())
 
     from monty.json import MontyEncoder
 
     from spingraph_ext.adapters.convert import as_magnetic
     from spingraph_ext.api.generation import generate
-    from spingraph_ext.errors import SpinGraphError
+    from spingraph_ext.errors import SpinGraphError, SpinGraphWarning
 
     requests: queue.SimpleQueue[bytes] = queue.SimpleQueue()
-    threading.Thread(target=_listen, args=(requests,), daemon=True).start()
+    threading.Thread(target=_listen, args=(pipe, requests), daemon=True).start()
     _send(replies, None)
     while True:
         request = requests.get()
-        try:
-            folder, crystal, options = pickle.loads(request)
-            if os.path.isdir(folder):
-                os.chdir(folder)
-            results: Any = generate(crystal, **options)
-            _send(replies, ("done", "", [json.dumps(as_magnetic(one).as_dict(), cls=MontyEncoder) for one in results]))
-        except Exception as error:
-            cause = str(error) if isinstance(error, SpinGraphError) else f"{type(error).__name__}: {error}"
-            _send(replies, ("failed", cause, []))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", SpinGraphWarning)
+            try:
+                folder, crystal, options = pickle.loads(request)
+                if os.path.isdir(folder):
+                    os.chdir(folder)
+                results: Any = generate(crystal, **options)
+                status, cause = "done", ""
+                texts = [json.dumps(as_magnetic(one).as_dict(), cls=MontyEncoder) for one in results]
+            except Exception as error:
+                cause = str(error) if isinstance(error, SpinGraphError) else f"{type(error).__name__}: {error}"
+                status, texts = "failed", []
+        for_users = (str(warning.message) for warning in caught if issubclass(warning.category, UserWarning))
+        _send(replies, (status, cause, texts, tuple(dict.fromkeys(for_users))))
 
 
-def _listen(requests: queue.SimpleQueue[bytes]) -> None:
+def _listen(pipe: BinaryIO, requests: queue.SimpleQueue[bytes]) -> None:
     """Pass on the requests, and end the process, even in the middle of a crystal, when the parent is gone."""
     try:
         while True:
-            requests.put(pickle.load(sys.stdin.buffer))
+            requests.put(pickle.load(pipe))
     finally:
         os._exit(0)
 

@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 
 import support
-from spingraph_ext import SpinGraphError, generate
+from spingraph_ext import SpinGraphError, SpinGraphWarning, generate
+from spingraph_ext.errors import warn
 from spingraph_ext.workflows import generate_batch, read_batch
 
 OPTIONS = {"order": "collinear", "max_cell_size": 1, "equal_moments": True}
@@ -61,7 +62,7 @@ def test_local_processes_and_a_rerun(tmp_path):
     assert [entry.name for entry in rerun if entry.skipped] == ["file", "atoms", "structure"]
 
 
-def test_a_process_pool_that_loses_its_worker(tmp_path, caplog):
+def test_a_process_pool_that_loses_its_worker(tmp_path):
     crystals = [support.structure(name) for name in ("Fe", "Co", "MnF2", "MnTe", "Cr2O3", "LaMnO3")]
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         worker = pool.submit(os.getpid).result()
@@ -70,8 +71,9 @@ def test_a_process_pool_that_loses_its_worker(tmp_path, caplog):
             if done == 1:
                 os.kill(worker, signal.SIGKILL)
 
-        batch = generate_batch(crystals, tmp_path, executor=pool, progress=kill_once, **OPTIONS)
-    assert [entry.status for entry in batch] == ["done"] * 6 and "executor broke" in caplog.text
+        with pytest.warns(SpinGraphWarning, match="executor broke"):
+            batch = generate_batch(crystals, tmp_path, executor=pool, progress=kill_once, **OPTIONS)
+    assert [entry.status for entry in batch] == ["done"] * 6
 
 
 def test_a_dask_cluster_that_loses_a_worker(tmp_path):
@@ -107,8 +109,22 @@ def test_a_folder_of_files_and_changed_options(tmp_path, monkeypatch):
     assert generate_batch("in/a_b.cif", "out", limit=1, overwrite=True, **OPTIONS)[0].count == 1
 
 
-def test_a_version_1_folder_is_read_and_skipped_and_a_newer_one_refused(tmp_path):
-    folder = shutil.copytree(support.DATA / "batch_v1", tmp_path / "batch")
+def test_a_workers_warnings_reach_the_entry_and_its_standard_input_is_free(tmp_path):
+    crystals = dict.fromkeys(("first", "quiet", "again"), support.structure("Fe"))
+    doubtful = {"magnetic": OnArrival(warn, "A doubt.")}
+    # This gives None only if standard input is at its end. On the pipe of requests it would wait for the time-out.
+    reads_input = {"magnetic": OnArrival(eval, "__import__('os').read(0, 1) or None")}
+    options = {"per_crystal": {"first": doubtful, "quiet": reads_input, "again": doubtful}, "timeout": 60, **OPTIONS}
+    for _ in ("run", "rerun"):
+        with pytest.warns(SpinGraphWarning, match="2 of the 3 crystals.*first: A doubt"):
+            batch = generate_batch(crystals, tmp_path, workers=1, **options)
+        assert [entry.warnings for entry in batch] == [("A doubt.",), (), ("A doubt.",)]
+        assert {entry.status for entry in batch} == {"done"}
+
+
+@pytest.mark.parametrize("name", ["batch_v1", "batch_v2"])
+def test_a_stored_folder_is_read_and_skipped_and_a_newer_one_refused(tmp_path, name):
+    folder = shutil.copytree(support.DATA / name, tmp_path / "batch")
     done, failed = read_batch(folder)
     assert (done.name, done.status, failed.name, failed.status) == ("Co", "done", "missing", "failed")
     assert sorted(np.prod(np.sign(one.moments[:, 2])) for one in done.structures) == [-1, 1]
@@ -118,7 +134,7 @@ def test_a_version_1_folder_is_read_and_skipped_and_a_newer_one_refused(tmp_path
     done.path.write_text(json.dumps(header))
     with pytest.raises(SpinGraphError, match="0 structures of 2"):
         _ = done.structures
-    done.path.write_text(json.dumps(header | {"version": 2}))
+    done.path.write_text(json.dumps(header | {"version": 3}))
     with pytest.raises(SpinGraphError, match="Upgrade"):
         read_batch(folder)
 
