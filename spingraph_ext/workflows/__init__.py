@@ -11,7 +11,8 @@ if TYPE_CHECKING:
     from spingraph_ext.workflows.batch.runner import generate_batch
     from spingraph_ext.workflows.ground_state import find_ground_state
     from spingraph_ext.workflows.maker import MagneticOrderingsMaker as MagneticOrderingsMaker
-    from spingraph_ext.workflows.runs import Ranking, Run
+    from spingraph_ext.workflows.runs import Prediction, Ranking, Run
+    from spingraph_ext.workflows.summary import AdaptiveSearchDocument as AdaptiveSearchDocument
     from spingraph_ext.workflows.summary import NoncollinearOrderingsDocument as NoncollinearOrderingsDocument
 
 # The names that need the atomate2 extra are public too. They are left out here so that `import *` works without it.
@@ -19,6 +20,7 @@ __all__ = [
     "Batch",
     "BatchEntry",
     "MagneticStructureEnumerator",
+    "Prediction",
     "Ranking",
     "Run",
     "find_ground_state",
@@ -26,7 +28,7 @@ __all__ = [
     "read_batch",
 ]
 
-_NEED_ATOMATE2 = ("MagneticOrderingsMaker", "NoncollinearOrderingsDocument")
+_NEED_ATOMATE2 = ("AdaptiveSearchDocument", "MagneticOrderingsMaker", "NoncollinearOrderingsDocument")
 _load = loader(
     __name__,
     {
@@ -35,8 +37,8 @@ _load = loader(
         "workflows.batch.folder": ("Batch", "BatchEntry", "read_batch"),
         "workflows.ground_state": ("find_ground_state",),
         "workflows.maker": ("MagneticOrderingsMaker",),
-        "workflows.runs": ("Ranking", "Run"),
-        "workflows.summary": ("NoncollinearOrderingsDocument",),
+        "workflows.runs": ("Prediction", "Ranking", "Run"),
+        "workflows.summary": ("AdaptiveSearchDocument", "NoncollinearOrderingsDocument"),
     },
 )
 

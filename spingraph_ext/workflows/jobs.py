@@ -13,11 +13,12 @@ from pymatgen.io.vasp.sets import VaspInputSet
 
 from spingraph_ext.adapters.convert import moments_of
 from spingraph_ext.api.generation import generate
-from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.errors import SpinGraphError, warn
 from spingraph_ext.io.dft.common import starting_moments
 from spingraph_ext.io.dft.vasp import adapt_set, poscar_structure
 from spingraph_ext.plugins.enumerator import MagneticStructureEnumerator
-from spingraph_ext.workflows.summary import summarise
+from spingraph_ext.workflows.summary import NoncollinearOrderingsDocument, summarise
+from spingraph_ext.workflows.tasks import Task, has_energy
 
 
 @job(name="enumerate orderings")
@@ -38,41 +39,69 @@ def run_orderings(
     orderings: tuple[list[Structure], list[str]], static_maker: Maker, relax_maker: Maker | None, spin: dict[str, Any]
 ) -> Response:
     """Replace itself with a relaxation and a static run of each ordering, and their summary."""
-    structures, origins = orderings
-    if not structures:
-        raise SpinGraphError("No ordering fits the options. Allow larger cells or more kinds of order.")
-    starts = [poscar_structure(structure) for structure in structures]
-    # Energies are compared to within a meV, so if one run is noncollinear, all are.
-    tags = [_adapt(deepcopy(maker), starts[0], spin) for maker in (static_maker, relax_maker)]
-    noncollinear = bool(spin["spin_orbit"] or spin["constrain"]) or any(each.get("LNONCOLLINEAR") for each in tags)
-    noncollinear = noncollinear or any(starting_moments(start, None).ndim == 2 for start in starts)
-    spin = spin | {"noncollinear": noncollinear}
-
+    plan = OrderingJobs(orderings, static_maker, relax_maker, spin)
     jobs: list[Job | Flow] = []
     runs = []
-    for number, (start, origin) in enumerate(zip(starts, origins, strict=True), start=1):
-        start.add_site_property("magmom", starting_moments(start, noncollinear).tolist())
-        parent = start.copy().remove_site_property("magmom")
+    for index in range(len(plan.starts)):
+        own, relax, static = plan.jobs(index)
+        jobs += own
+        runs.append(plan.record(index, static, static.uuid))
+        if not plan.noncollinear:
+            runs[-1] |= {"relax": relax, "relax_uuid": getattr(relax, "uuid", None)}
+
+    summary = summarise_orderings(runs, plan.noncollinear, plan.spin_orbit)
+    summary.config.on_missing_references = OnMissing.NONE  # one failed ordering must not cost the others
+    return Response(replace=Flow([*jobs, summary], output=summary.output))
+
+
+class OrderingJobs:
+    """Makes the jobs of any ordering in a list, with the kind of run that the whole list needs."""
+
+    def __init__(
+        self,
+        orderings: tuple[list[Structure], list[str]],
+        static_maker: Maker,
+        relax_maker: Maker | None,
+        spin: dict[str, Any],
+    ) -> None:
+        structures, self._origins = orderings
+        if not structures:
+            raise SpinGraphError("No ordering fits the options. Allow larger cells or more kinds of order.")
+        self.starts = [poscar_structure(structure) for structure in structures]
+        # Energies are compared to within a meV, so if one run is noncollinear, all are.
+        tags = [_adapt(deepcopy(maker), self.starts[0], spin) for maker in (static_maker, relax_maker)]
+        asked = spin["spin_orbit"] or spin["constrain"] or any(each.get("LNONCOLLINEAR") for each in tags)
+        self.noncollinear = bool(asked) or any(starting_moments(start, None).ndim == 2 for start in self.starts)
+        self.spin_orbit = bool(spin["spin_orbit"] or tags[0].get("LSORBIT"))
+        for start in self.starts:
+            start.add_site_property("magmom", starting_moments(start, self.noncollinear).tolist())
+        self._makers = [static_maker] if relax_maker is None else [relax_maker, static_maker]
+        self._spin = spin | {"noncollinear": self.noncollinear}
+
+    def jobs(self, index: int) -> tuple[list[Job | Flow], OutputReference | None, OutputReference]:
+        """The jobs of one ordering, and the outputs of its relaxation and its static run."""
+        start, origin = self.starts[index], self._origins[index]
         steps: list[Job | Flow] = []
-        for maker in deepcopy([static_maker] if relax_maker is None else [relax_maker, static_maker]):
-            _adapt(maker, start, spin)
+        for maker in deepcopy(self._makers):
+            _adapt(maker, start, self._spin)
             last = steps[-1].output if steps else None
             steps.append(maker.make(start) if last is None else maker.make(last.structure, prev_dir=last.dir_name))
         for step in steps:
-            step.append_name(f" {number}/{len(starts)} ({origin})")
+            step.append_name(f" {index + 1}/{len(self.starts)} ({origin})")
             for one in _jobs_of(step):
-                one.metadata.update(parent_structure=parent, ordering=origin)
+                one.metadata.update(parent_structure=self._parent(index), ordering=origin)
         relax, static = (steps[0].output if len(steps) == 2 else None), steps[-1].output
         for one in _jobs_of(steps[-1]):
             one.metadata["parent_uuid"] = getattr(relax, "uuid", None)
-        jobs += [*steps, *_hand_overs(steps, start)]
-        runs.append({"start": start, "parent": parent, "origin": origin, "task": static, "uuid": static.uuid})
-        if not noncollinear:
-            runs[-1] |= {"relax": relax, "relax_uuid": getattr(relax, "uuid", None)}
+        return [*steps, *_hand_overs(steps, start)], relax, static
 
-    summary = summarise_orderings(runs, noncollinear, bool(spin["spin_orbit"] or tags[0].get("LSORBIT")))
-    summary.config.on_missing_references = OnMissing.NONE  # one failed ordering must not cost the others
-    return Response(replace=Flow([*jobs, summary], output=summary.output))
+    def record(self, index: int, task: Task, uuid: str) -> dict[str, Any]:
+        """What a summary needs of one ordering. `task` is the output of its static job, or a reference to that."""
+        ordering = {"start": self.starts[index], "parent": self._parent(index), "origin": self._origins[index]}
+        return {"index": index, **ordering, "task": task, "uuid": uuid}
+
+    def _parent(self, index: int) -> Structure:
+        return self.starts[index].copy().remove_site_property("magmom")
 
 
 @job(name="carry moments")
@@ -91,18 +120,22 @@ def carry_moments(structure: Structure, start: Structure) -> Structure:
 
 
 @job(name="postprocess orderings")
-def summarise_orderings(runs: list[dict[str, Any]], noncollinear: bool, spin_orbit: bool) -> Any:
+def summarise_orderings(
+    runs: list[dict[str, Any]], noncollinear: bool, spin_orbit: bool
+) -> NoncollinearOrderingsDocument | MagneticOrderingsDocument:
     """A NoncollinearOrderingsDocument, or for collinear runs atomate2's MagneticOrderingsDocument."""
     if noncollinear:
         return summarise(runs, spin_orbit)
     tasks = []
     for run in runs:
-        if run["task"] is not None:
+        if has_energy(run["task"]):
             metadata = {"parent_structure": run["parent"], "ordering": run["origin"], "parent_uuid": run["relax_uuid"]}
             pairs = [(run["relax"], run["relax_uuid"]), (run["task"], run["uuid"])]
             tasks += [{"output": task, "metadata": metadata, "uuid": uuid} for task, uuid in pairs if task is not None]
     if not tasks:
         raise SpinGraphError(f"All {len(runs)} orderings failed. See the errors of their jobs.")
+    if failed := [number for number, run in enumerate(runs, start=1) if not has_energy(run["task"])]:
+        warn(f"The orderings {failed} of {len(runs)} failed or did not converge, and are left out of the summary.")
     return MagneticOrderingsDocument.from_tasks(tasks)
 
 

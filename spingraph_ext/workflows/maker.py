@@ -1,6 +1,6 @@
 """The atomate2 Maker of the ground-state search. Stored flows name it by module, so it must stay here."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from fractions import Fraction
 from typing import Any
 
@@ -8,10 +8,13 @@ from atomate2.common.flows import magnetism
 from jobflow import Flow
 from pymatgen.core import Element, Species, Structure
 
+from spingraph_ext.checks import flag, whole_number
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.io.dft.common import constraint_kind
 from spingraph_ext.io.dft.incar import I_CONSTRAINED_M
+from spingraph_ext.workflows.adaptive.search import BATCH_SIZE, CONFIDENCE, Goal
 from spingraph_ext.workflows.jobs import enumerate_orderings, run_orderings
+from spingraph_ext.workflows.search_job import choose_orderings
 
 
 @dataclass
@@ -25,6 +28,9 @@ class MagneticOrderingsMaker(magnetism.MagneticOrderingsMaker):
         generate_options: options of `generate`, which then replaces `strategies`, `automatic`, `truncate_by_symmetry`
             and `transformation_kwargs`. An empty dict gives its defaults, noncollinear orderings included.
         spin_orbit, constrain, penalty, radii: as in `vasp_input_set`.
+        adaptive: run only the orderings that are needed, `batch_size` at a time. The flow then grows as it goes, and
+            its output is an `AdaptiveSearchDocument`.
+        max_runs, confidence, energy_tolerance: when an adaptive flow stops, as in `find_ground_state`.
     """
 
     generate_options: dict[str, Any] | None = None
@@ -32,11 +38,20 @@ class MagneticOrderingsMaker(magnetism.MagneticOrderingsMaker):
     constrain: bool | str = False
     penalty: float | None = None
     radii: dict[str, float] | None = None
+    adaptive: bool = False
+    batch_size: int = BATCH_SIZE
+    max_runs: int | None = None
+    confidence: float = CONFIDENCE
+    energy_tolerance: float | None = None
 
     def __post_init__(self) -> None:
         """Check the options, and store them in forms that survive JSON."""
         super().__post_init__()
         constraint_kind(self.constrain, tuple(I_CONSTRAINED_M), "VASP")
+        whole_number("batch_size", self.batch_size, least=1)
+        self._goal().check_use(flag("adaptive", self.adaptive))
+        if not self.adaptive and (self.max_runs is not None or self.batch_size != BATCH_SIZE):
+            raise SpinGraphError("max_runs and batch_size belong to an adaptive flow. Add adaptive=True.")
         if self.generate_options is not None and self.transformation_kwargs:
             raise SpinGraphError("transformation_kwargs has no effect beside generate_options. Give one of the two.")
         self.default_magmoms: Any = _storable(self.default_magmoms)
@@ -51,8 +66,15 @@ class MagneticOrderingsMaker(magnetism.MagneticOrderingsMaker):
             options = options | {"moments": {key: m for key, m in self.default_magmoms.items() if key in present}}
         orderings = enumerate_orderings(structure, {name: getattr(self, name) for name in names}, options)
         spin = {name: getattr(self, name) for name in ("spin_orbit", "constrain", "penalty", "radii")}
-        runs = run_orderings(orderings.output, self.static_maker, self.relax_maker, spin)
+        if self.adaptive:
+            search = {"goal": asdict(self._goal()), "batch_size": self.batch_size, "orderings": orderings.uuid}
+            runs = choose_orderings(orderings.output, self.static_maker, self.relax_maker, spin, search, [], [])
+        else:
+            runs = run_orderings(orderings.output, self.static_maker, self.relax_maker, spin)
         return Flow([orderings, runs], output=runs.output, name=f"{self.name} ({structure.reduced_formula})")
+
+    def _goal(self) -> Goal:
+        return Goal(self.confidence, self.energy_tolerance, self.max_runs)
 
 
 def _storable(value: Any) -> Any:

@@ -69,8 +69,11 @@ class Run:
 
     @cached_property
     def symmetry(self) -> Symmetry | None:
-        """What `identify` finds for the final moments; None if they are not known."""
-        return None if self.moments is None else final_symmetry(self._atoms, self.moments, self._moment_tolerance)
+        """What `identify` finds for the final moments, with `loose=True`; None if they are not known."""
+        if (moments := self.moments) is None:
+            return None
+        moments[np.linalg.norm(moments.reshape(len(moments), -1), axis=1) <= self._moment_tolerance] = 0
+        return identify(atoms_with(self._atoms, moments), moment_tolerance=self._moment_tolerance, loose=True)
 
     def __repr__(self) -> str:
         energy = "" if self.energy is None else f", {self.energy_per_atom:.6f} eV/atom"
@@ -140,10 +143,12 @@ class Ranking(tuple[Run, ...]):
         return self._estimate.model
 
     def __repr__(self) -> str:
-        lines = [f"{'input':>5}  {'meV/atom':>9}  {'status':<9}  {'final state':<27}  note"]
-        for run in self:
+        states = [_state(run) for run in self]
+        width = max(map(len, ["final state", *states]))
+        lines = [f"{'input':>5}  {'meV/atom':>9}  {'status':<9}  {'final state':<{width}}  note"]
+        for run, state in zip(self, states, strict=True):
             gap = "" if run.energy is None else f"{1000 * (run.energy_per_atom - self[0].energy_per_atom):.3f}"  # type: ignore[operator]
-            lines.append(f"{run.index:>5}  {gap:>9}  {run.status:<9}  {_state(run):<27}  {run.message}".rstrip())
+            lines.append(f"{run.index:>5}  {gap:>9}  {run.status:<9}  {state:<{width}}  {run.message}".rstrip())
         if self.confidence is not None and self.energy_tolerance is not None:
             lines.append(
                 f"{len(self)} of {len(self.predictions)} candidates were run. With a probability of "
@@ -171,7 +176,7 @@ def finished_run(index: int, start: Atoms, result: Calculation, spin_orbit: bool
     return Run(index, status, message, result.energy, final, tolerances.moment)
 
 
-def starting_atoms(structures: Iterable[IStructure | Atoms]) -> list[Atoms]:
+def starting_atoms(structures: IStructure | Atoms | Iterable[IStructure | Atoms]) -> list[Atoms]:
     """The candidates of a search as new Atoms with initial moments."""
     listed = [structures] if isinstance(structures, IStructure | Atoms) else list(structures)
     starts = [atoms_with(structure, starting_moments(structure, None)) for structure in listed]
@@ -183,16 +188,9 @@ def starting_atoms(structures: Iterable[IStructure | Atoms]) -> list[Atoms]:
     return starts
 
 
-def final_symmetry(crystal: IStructure | Atoms, moments: np.ndarray, tolerance: float) -> Symmetry:
-    """`identify` for calculated moments, (n,) or (n, 3) in μB, of which those within the tolerance count as zero."""
-    moments = np.array(moments, dtype=float)
-    moments[np.linalg.norm(moments.reshape(len(moments), -1), axis=1) <= tolerance] = 0
-    return identify(atoms_with(crystal, moments), moment_tolerance=tolerance)
-
-
 def _state(run: Run) -> str:
     try:
         symmetry = run.symmetry
     except ValueError:  # the table of energies is still wanted when a final geometry has no usable symmetry
         return "not identified"
-    return "" if symmetry is None else " ".join(dict.fromkeys([symmetry.order, symmetry.kind]))
+    return "" if symmetry is None else symmetry.name

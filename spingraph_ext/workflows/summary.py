@@ -1,4 +1,4 @@
-"""The summary of a noncollinear flow. atomate2's own reduces each moment to a number, or fails on it."""
+"""The summary of a noncollinear or adaptive flow. atomate2's own reduces each moment to a number, or fails on it."""
 
 from typing import Any
 
@@ -8,8 +8,9 @@ from pymatgen.core import Structure
 from spingraph_ext.adapters.convert import moments_of
 from spingraph_ext.adapters.moment_values import as_vectors
 from spingraph_ext.errors import SpinGraphError
-from spingraph_ext.workflows.outcome import MOMENT_TOLERANCE, judge
-from spingraph_ext.workflows.runs import final_symmetry
+from spingraph_ext.spinmodel.model import SpinModel
+from spingraph_ext.workflows.runs import Ranking, Run
+from spingraph_ext.workflows.tasks import task_field, task_run
 
 VERSION = 1
 
@@ -52,45 +53,65 @@ class NoncollinearOrderingsDocument(BaseModel):
         return version
 
 
-def summarise(runs: list[dict[str, Any]], spin_orbit: bool) -> NoncollinearOrderingsDocument:
-    """The document for runs with the keys start, origin, uuid and task (the task document, None if the job failed)."""
-    outputs = [_output(index, run, spin_orbit) for index, run in enumerate(runs)]
+class AdaptiveSearchDocument(NoncollinearOrderingsDocument):
+    """The orderings that an adaptive flow ran, collinear or not. The further fields are those of a `Ranking`."""
+
+    candidates: int = Field(description="The number of orderings among which it chose.")
+    confidence: float
+    energy_tolerance: float | None = None
+    model: SpinModel | None = None
+
+
+def summarise(records: list[dict[str, Any]], spin_orbit: bool) -> NoncollinearOrderingsDocument:
+    """The document for all orderings, whose records have the keys start, origin, uuid and task."""
+    judged = [task_run(index, record["start"], record["task"], spin_orbit) for index, record in enumerate(records)]
+    return NoncollinearOrderingsDocument(**_ranked(records, judged, spin_orbit))
+
+
+def summarise_search(
+    records: list[dict[str, Any]], judged: list[tuple[Run, str]], spin_orbit: bool, ranking: Ranking, candidates: int
+) -> AdaptiveSearchDocument:
+    """The same for an adaptive flow, which has `task_run` of each record at hand."""
+    return AdaptiveSearchDocument(
+        **_ranked(records, judged, spin_orbit),
+        candidates=candidates,
+        confidence=ranking.confidence or 0.0,
+        energy_tolerance=ranking.energy_tolerance,
+        model=ranking.model,
+    )
+
+
+def _ranked(records: list[dict[str, Any]], judged: list[tuple[Run, str]], spin_orbit: bool) -> dict[str, Any]:
+    """The fields that both documents have."""
+    outputs = [_output(record, run, note, spin_orbit) for record, (run, note) in zip(records, judged, strict=True)]
     outputs.sort(key=lambda output: (output.energy is None, output.energy_per_atom or 0.0))
     lowest = outputs[0].energy_per_atom
     for output in outputs:
         if output.energy_per_atom is not None and lowest is not None:
             output.energy_above_ground_state_per_atom = output.energy_per_atom - lowest
-    return NoncollinearOrderingsDocument(
-        formula_pretty=runs[0]["start"].reduced_formula,
-        spin_orbit=spin_orbit,
-        outputs=outputs,
-        ground_state_uuid=None if lowest is None else outputs[0].uuid,
-        ground_state_energy_per_atom=lowest,
-    )
+    return {
+        "formula_pretty": records[0]["start"].reduced_formula,
+        "spin_orbit": spin_orbit,
+        "outputs": outputs,
+        "ground_state_uuid": None if lowest is None else outputs[0].uuid,
+        "ground_state_energy_per_atom": lowest,
+    }
 
 
-def _output(index: int, run: dict[str, Any], spin_orbit: bool) -> NoncollinearOutput:
-    start = as_vectors(moments_of(run["start"]), len(run["start"]))
-    values = {"index": index, "origin": run["origin"], "uuid": run["uuid"], "initial_magmoms": start.tolist()}
-    energy = _field(_field(run["task"], "output"), "energy")
-    state = _field(run["task"], "state")
-    if energy is None or getattr(state, "value", state) == "failed":
-        return NoncollinearOutput(status="failed", message="the job gave no converged energy", **values)
-
-    structure = _field(run["task"], "structure").copy()
-    final = moments_of(structure)
-    values["status"], values["message"] = judge(start, final, spin_orbit)
-    if final is not None:
-        values["magmoms"] = as_vectors(final, len(structure)).tolist()
-        structure.add_site_property("magmom", values["magmoms"])
-        try:
-            symmetry = final_symmetry(structure, values["magmoms"], MOMENT_TOLERANCE)
+def _output(record: dict[str, Any], run: Run, note: str, spin_orbit: bool) -> NoncollinearOutput:
+    start = as_vectors(moments_of(record["start"]), len(record["start"]))
+    values = {"origin": record["origin"], "uuid": record["uuid"], "initial_magmoms": start.tolist()}
+    notes = [run.message, note]
+    if run.energy is not None:
+        structure = task_field(record["task"], "structure").copy()
+        values |= {"energy": run.energy, "energy_per_atom": run.energy_per_atom, "structure": structure}
+        values["dir_name"] = task_field(record["task"], "dir_name")
+        if run.moments is not None:
+            values["magmoms"] = as_vectors(run.moments, len(structure)).tolist()
+            structure.add_site_property("magmom", values["magmoms"])
+    try:
+        if (symmetry := run.symmetry) is not None:
             values |= {"order": symmetry.order, "kind": symmetry.kind, "bns": symmetry.bns if spin_orbit else None}
-        except ValueError as error:  # the energies are still wanted
-            values["message"] = f"{values['message']}; no symmetry was found: {error}".lstrip("; ")
-    values |= {"energy": energy, "energy_per_atom": energy / len(structure), "structure": structure}
-    return NoncollinearOutput(dir_name=_field(run["task"], "dir_name"), **values)
-
-
-def _field(document: Any, name: str) -> Any:
-    return document.get(name) if isinstance(document, dict) else getattr(document, name, None)
+    except ValueError as error:  # the energies are still wanted
+        notes.append(f"no symmetry was found: {error}")
+    return NoncollinearOutput(index=run.index, status=run.status, message="; ".join(filter(None, notes)), **values)

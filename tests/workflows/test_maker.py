@@ -1,17 +1,20 @@
 """Real jobflow and real atomate2 makers. Only VASP itself is replaced, by a toy that reads the written files."""
 
 import json
+import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 from monty.json import MontyDecoder, jsanitize
+from monty.serialization import loadfn
 from pymatgen.core import Element, Structure
 from pymatgen.electronic_structure.core import Magmom
 from pymatgen.io.vasp import Incar
 
 import support
-from spingraph_ext import SpinGraphError
+from spingraph_ext import SpinGraphError, SpinGraphWarning, read_magnetic
 
 pytest.importorskip("atomate2")
 
@@ -24,7 +27,8 @@ from emmet.core.tasks import InputDoc, OutputDoc, TaskDoc
 from jobflow import JobStore, run_locally
 from maggma.stores import MemoryStore
 
-from spingraph_ext.workflows import MagneticOrderingsMaker, NoncollinearOrderingsDocument
+from spingraph_ext.workflows import AdaptiveSearchDocument, MagneticOrderingsMaker, NoncollinearOrderingsDocument
+from spingraph_ext.workflows.tasks import task_run
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -148,9 +152,54 @@ def test_a_static_maker_with_its_own_spin_orbit_and_no_relaxation(vasp):
     assert summary.outputs[1].energy_above_ground_state_per_atom > 0
 
 
+def test_an_adaptive_flow_runs_a_few_in_batches_and_survives_a_failure(vasp):
+    vasp.fails = lambda moments: len(vasp.runs) == 2
+    options = {"magnetic": "V", "moments": {"V": 3}, "max_cell_size": 3, "equal_moments": True, "limit": 40}
+    own = maker(generate_options=options, relax_maker=None, adaptive=True, batch_size=3)
+    with warnings.catch_warnings(action="ignore", category=SpinGraphWarning):
+        summary = run(update_user_incar_settings(own.make(support.structure("VCl2")), {"ENCUT": 333}))
+    assert isinstance(summary, AdaptiveSearchDocument) and 3 < len(summary.outputs) == len(vasp.runs) < 20
+    assert all(incar["ENCUT"] == 333 and incar["LNONCOLLINEAR"] for incar, _, _ in vasp.runs)
+    assert (summary.candidates, summary.outputs[-1].status, summary.outputs[0].order) == (40, "failed", "coplanar")
+    bond = 0.02 * (0.9 * 3) ** 2  # eV; the 120° state has three bonds at -1/2 for three atoms
+    assert summary.ground_state_energy_per_atom == pytest.approx(-1 - bond / 2)
+    assert summary.model.values["J1"] == pytest.approx(bond, rel=0.1)
+
+
+def test_unconverged_runs_and_penalties_are_not_ranked_silently(vasp, monkeypatch):
+    def document(folder, **_):
+        task = vasp.document(folder)
+        return task.model_copy(update={"state": "failed"}) if task.output.energy_per_atom > -1 else task
+
+    monkeypatch.setattr(base, "get_vasp_task_document", document)
+    monkeypatch.setattr(base, "should_stop_children", lambda *_, **__: False)
+    small = {"relax_maker": None, "transformation_kwargs": {"max_cell_size": 1}}
+    with pytest.warns(SpinGraphWarning, match="did not converge"):
+        assert len(run(maker(**small).make(support.structure("MnF2"))).outputs) == 1
+    with pytest.warns(SpinGraphWarning, match="penalty"):
+        lower, unconverged = run(maker(constrain=True, **small).make(support.structure("MnF2"))).outputs
+    assert "penalty" in lower.message and unconverged.status == "failed"
+
+
+def test_a_task_is_read_from_its_folder_when_that_is_in_reach(tmp_path):
+    shutil.copy(support.shared("outputs/OUTCAR.one_atom.gz"), tmp_path / "OUTCAR.gz")
+    final = read_magnetic(tmp_path)
+    task = {"dir_name": f"node7:{tmp_path}", "output": {"energy": 123.0}, "structure": final}
+    assert task_run(0, final, task, False)[0].energy == final.properties["energy"]
+    assert task_run(0, final, task | {"dir_name": "node7:/absent"}, False)[0].energy == 123
+
+
+def test_stored_makers_and_searches_load():
+    assert not loadfn(support.DATA / "maker_v1.json").adaptive
+    summary = loadfn(support.DATA / "adaptive_summary_v1.json")
+    assert summary.confidence == 1 and summary.model.values["J1"] > 0
+
+
 def test_options_that_contradict_each_other():
     with pytest.raises(SpinGraphError, match="generate_options"):
         maker(generate_options={}, transformation_kwargs={"max_cell_size": 1})
+    with pytest.raises(SpinGraphError, match="adaptive=True"):
+        maker(max_runs=5)
 
 
 def test_a_version_1_summary_is_read_and_a_newer_one_refused():

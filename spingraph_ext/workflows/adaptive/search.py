@@ -18,6 +18,7 @@ from spingraph_ext.workflows.outcome import Tolerances
 from spingraph_ext.workflows.runs import Ranking, Run, percent
 
 CONFIDENCE = 0.95
+BATCH_SIZE = 4  # runs that a queue or a flow starts together
 MAX_CANDIDATES = 10_000  # each has its energy in every draw, which then take about 160 MB
 LEAST_RUNS = 4  # fewer usable energies say too little about the scale to stop on
 HOPELESS_RUNS = 10  # if so many give nothing to fit, the settings or the moments are at fault, not the choice

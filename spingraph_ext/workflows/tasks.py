@@ -1,0 +1,59 @@
+"""The task documents of atomate2's VASP jobs, as runs of a search."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from pymatgen.core import Structure
+
+from spingraph_ext.adapters.convert import moments_of
+from spingraph_ext.errors import SpinGraphError, warn
+from spingraph_ext.io.dft.calculation import UnfinishedRunError
+from spingraph_ext.workflows.calculation import Calculation, read_calculation
+from spingraph_ext.workflows.outcome import Tolerances
+from spingraph_ext.workflows.runs import Run, finished_run, starting_atoms
+
+Task = Any  # emmet's TaskDoc or its dict; None if the job raised an error
+PENALTY_NOTE = "the energy still holds the constraint's penalty, since the run's folder cannot be read from here"
+
+
+def task_field(document: Task, *names: str) -> Any:
+    """`document.first.second`, or None."""
+    for name in names:
+        document = document.get(name) if isinstance(document, dict) else getattr(document, name, None)
+    return document
+
+
+def has_energy(task: Task) -> bool:
+    """Whether the job ended, and its run converged."""
+    state = task_field(task, "state")
+    return task_field(task, "output", "energy") is not None and getattr(state, "value", state) != "failed"
+
+
+def task_run(index: int, start: Structure, task: Task, spin_orbit: bool) -> tuple[Run, str]:
+    """The run, from its output files if they are in reach and else from the document, and a note on its energy."""
+    (atoms,), note = starting_atoms(start), ""
+    try:
+        result = (
+            _from_files(task) if has_energy(task) else Calculation.failed(atoms, "the job gave no converged energy")
+        )
+    except UnfinishedRunError as error:
+        result = Calculation.failed(atoms, str(error))
+    if result is None:
+        final, energy = task_field(task, "structure"), task_field(task, "output", "energy")
+        result = Calculation(final.lattice.matrix, final.cart_coords, energy, moments_of(final), spin_orbit, "")
+        if any(task_field(task, "input", tags, "I_CONSTRAINED_M") for tags in ("incar", "parameters")):
+            note = PENALTY_NOTE
+            warn(f"For ordering {index}, {note}. Look up E_p in its OSZICAR.")
+    return finished_run(index, atoms, result, spin_orbit, Tolerances()), note
+
+
+def _from_files(task: Task) -> Calculation | None:
+    name = str(task_field(task, "dir_name") or "")
+    folder = next((one for one in (name, name.partition(":")[2]) if os.path.isdir(one)), None)  # atomate2: host:path
+    try:
+        return None if folder is None else read_calculation(Path(folder))
+    except SpinGraphError as error:
+        if isinstance(error, UnfinishedRunError) and error.status == "unconverged":
+            raise
+        return None  # the outputs have been removed
