@@ -9,7 +9,7 @@ from spingraph_ext.api.options import DEFAULTS
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.vocabulary import KINDS, ORDERS
 
-_FLAGS = "|".join((*DEFAULTS, "block", "overwrite", "workers", "timeout", "moment_tolerance"))
+_FLAGS = "|".join((*DEFAULTS, "block", "overwrite", "workers", "timeout", "moment_tolerance", "loose"))
 _NUMBERS = re.compile(r"(?=.*\d)[-+−\d\s.,/()\[\]eE]+")
 
 

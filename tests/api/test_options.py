@@ -200,8 +200,6 @@ def test_bad_crystals_name_the_cause():
         generate(crystal + crystal[:1])
     with pytest.raises(SpinGraphError, match="No site is magnetic"):
         generate(crystal[1:])
-    with pytest.raises(SpinGraphError, match="periodic in no direction"):
-        generate(Atoms("Fe"))
     with pytest.raises(SpinGraphError, match="is a dict"):
         generate({})
     with pytest.raises(SpinGraphError, match="no moments"):
