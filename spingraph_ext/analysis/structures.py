@@ -11,17 +11,16 @@ from spingraph_ext.api.consequences import Decomposition, Identification
 from spingraph_ext.api.identification import identify
 from spingraph_ext.api.layout import Layout
 from spingraph_ext.api.loading import load_crystal
-from spingraph_ext.api.options import DEFAULT_SYMPREC
 from spingraph_ext.api.selection import prepare_one_orbit
 from spingraph_ext.errors import LimitError, SpinGraphError, warn
+from spingraph_ext.labels.identification import MOMENT_TOLERANCE, SYMPREC
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.integer import hermite
-from spingraph_ext.representations.domains import Cosets
+from spingraph_ext.representations.domains import Cosets, counts_text
 from spingraph_ext.representations.properties import NO_SPIN_AXES, Properties
 
 Coupling = Literal["msg", "ssg"]
 MAX_DOMAIN_ATOMS = 500_000  # over all the domains
-_MOMENT_TOLERANCE = 0.02  # μB, as in `identify`
 
 
 class Domains(list[Any]):
@@ -30,16 +29,16 @@ class Domains(list[Any]):
     counts: dict[str, int]
 
     def __repr__(self) -> str:
-        factors = " × ".join(f"{count} {name}" for name, count in self.counts.items() if count > 1)
-        return f"{len(self)} domains: {factors}" if factors else "1 domain"
+        return counts_text(self.counts)
 
 
 def decompose(
     structure: CrystalLike,
     *,
     symmetry: Coupling = "msg",
-    symprec: float = DEFAULT_SYMPREC,
-    moment_tolerance: float = _MOMENT_TOLERANCE,
+    symprec: float = SYMPREC,
+    moment_tolerance: float = MOMENT_TOLERANCE,
+    loose: bool | None = None,
 ) -> Decomposition:
     """A magnetic structure as a sum over the irreps of its crystal's space group, the largest component first.
 
@@ -49,17 +48,22 @@ def decompose(
             sites, such as GM2+, which do not change when all spins are turned together.
         symprec: How far apart, in Å, two positions may be and count as one.
         moment_tolerance: The same for two moments, in μB. A component with no moment above half of it is left out.
+        loose: Whether to look through the noise of a calculation, as for `identify`.
 
     Returns:
         A list of components with `label`, `q`, `amplitude`, `share`, `setting` and `moments`. The shares sum to 1.
     """
-    axial, found = is_axial(symmetry), _identified(structure, symprec, moment_tolerance)
+    axial, found = is_axial(symmetry), _identified(structure, symprec, moment_tolerance, loose)
     _check_spin_axes(found, axial, "irreps")
     return found._decomposition(axial)
 
 
 def properties(
-    structure: CrystalLike, *, symprec: float = DEFAULT_SYMPREC, moment_tolerance: float = _MOMENT_TOLERANCE
+    structure: CrystalLike,
+    *,
+    symprec: float = SYMPREC,
+    moment_tolerance: float = MOMENT_TOLERANCE,
+    loose: bool | None = None,
 ) -> Properties:
     """The properties that a magnetic structure's symmetry allows. The arguments are those of `identify`.
 
@@ -68,15 +72,16 @@ def properties(
         `piezomagnetic`, each a basis of the allowed Cartesian tensors; `allowed`, the names of those that are not
         empty; and `spin_splitting`, such as "d-wave", or None.
     """
-    return _identified(structure, symprec, moment_tolerance).properties
+    return _identified(structure, symprec, moment_tolerance, loose).properties
 
 
 def domains(
     structure: CrystalLike,
     *,
     symmetry: Coupling = "msg",
-    symprec: float = DEFAULT_SYMPREC,
-    moment_tolerance: float = _MOMENT_TOLERANCE,
+    symprec: float = SYMPREC,
+    moment_tolerance: float = MOMENT_TOLERANCE,
+    loose: bool | None = None,
 ) -> Domains:
     """Every other way in which the same order can form in the same crystal, the structure itself first.
 
@@ -87,7 +92,7 @@ def domains(
         the structure's Cartesian frame and origin. Those that fit its cell have its cell and its order of atoms.
     """
     axial, crystal = is_axial(symmetry), load_crystal(structure)
-    found = _identified(crystal, symprec, moment_tolerance)
+    found = _identified(crystal, symprec, moment_tolerance, loose)
     if found.order == "nonmagnetic":
         raise SpinGraphError(f"No moment is above moment_tolerance={moment_tolerance}, so there are no domains.")
     _check_spin_axes(found, axial, "domains")
@@ -124,6 +129,6 @@ def _check_spin_axes(found: Identification, axial: bool, what: str) -> None:
         warn(NO_SPIN_AXES.format(f"The {what} hold only") + " Or pass symmetry='ssg' to this call.")
 
 
-def _identified(structure: CrystalLike, symprec: float, moment_tolerance: float) -> Identification:
+def _identified(structure: CrystalLike, symprec: float, moment_tolerance: float, loose: bool | None) -> Identification:
     crystal = load_crystal(structure)
-    return Identification(identify(crystal, symprec, moment_tolerance), crystal)
+    return Identification(identify(crystal, symprec, moment_tolerance, loose=loose), crystal)

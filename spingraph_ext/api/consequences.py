@@ -9,11 +9,15 @@ from ase import Atoms
 from spingraph_ext.adapters.convert import moments_of
 from spingraph_ext.adapters.crystal_arrays import Crystal
 from spingraph_ext.api.tables import aligned
+from spingraph_ext.errors import LimitError
 from spingraph_ext.labels.symmetry import Symmetry
 from spingraph_ext.lattice.propagation import Vector, format_q
 from spingraph_ext.representations.decomposition import parts_of
+from spingraph_ext.representations.domains import Cosets, counts_text
 from spingraph_ext.representations.properties import Properties
-from spingraph_ext.representations.setting import Setting, own_setting, standard_setting
+from spingraph_ext.representations.setting import Setting, nearest_setting, own_setting
+
+_SHOWN = 6  # components in one line of text
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +77,25 @@ class Identification(Symmetry):
         """The properties that its symmetry allows."""
         return Properties(self, self._setting, self._has_spin_axes)
 
+    def _lines(self) -> dict[str, str]:
+        """The irreps, properties and domains as short named lines, for the command and the page."""
+        if self.order == "nonmagnetic":
+            return {}
+        try:
+            shares = [f"{component.label} {component.share:.1%}" for component in self.irreps[:_SHOWN]]
+            irreps = ", ".join(shares) + (f" and {len(self.irreps) - _SHOWN} more" if self.irreps[_SHOWN:] else "")
+        except LimitError as error:
+            irreps = str(error)
+        domains = counts_text(Cosets(self, self._has_spin_axes).counts)
+        if not self._has_spin_axes:
+            irreps, domains = f"{irreps} (of the sites, for any spin axes)", f"{domains} (up to spin rotations)"
+        return {"irreps": irreps, "setting": self._setting.text, **self.properties._lines(), "domains": domains}
+
     @cached_property
     def _setting(self) -> Setting:
         """A generated structure is named as its crystal is, whatever shape its own cell has."""
         parent = self._cell.parent
-        return own_setting(parent) if self._crystal_cell is None else standard_setting(parent, self._crystal_cell)
+        return own_setting(parent) if self._crystal_cell is None else nearest_setting(parent, self._crystal_cell)
 
     def _decomposition(self, axial: bool) -> Decomposition:
         """Without the components in which every moment is below half of the tolerance."""

@@ -65,7 +65,7 @@ class ResultFilter:
 
     def keeps(self, symmetry: Symmetry) -> bool:
         """Whether a result with this exact symmetry is wanted."""
-        setting = own_setting(self._parent)
+        setting = own_setting(symmetry._cell.parent)
         properties = Properties(symmetry, setting, has_spin_axes=self._axial)
         if any(name not in properties.allowed for name in self._tensors):
             return False

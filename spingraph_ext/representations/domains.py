@@ -3,7 +3,9 @@
 Their number, the index of K, is a product of five factors. `Cosets.counts` defines them.
 """
 
+import math
 from collections.abc import Iterator
+from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +14,12 @@ from spingraph_ext.labels.symmetry import Symmetry
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.integer import IDENTITY, cell_index, contains, hermite, rounded
 from spingraph_ext.lattice.propagation import Waves
+
+
+def counts_text(counts: dict[str, int]) -> str:
+    """Such as "6 domains: 3 orientation × 2 time reversal"."""
+    factors = " × ".join(f"{count} {name}" for name, count in counts.items() if count > 1)
+    return f"{math.prod(counts.values())} domains: {factors}" if factors else "1 domain"
 
 
 class Cosets:
@@ -36,7 +44,7 @@ class Cosets:
     def counts(self) -> dict[str, int]:
         """The number of domains of each type; see docs/properties.md."""
         rotations, own = self._parent.rotations, self._own_rotations
-        waves = Waves.from_vectors(self._symmetry.q or [(0, 0, 0)], IDENTITY)  # type: ignore[list-item]
+        waves = Waves.from_vectors(self._symmetry.q or [(Fraction(0),) * 3], IDENTITY)
         # A wave that is near the tolerance may have been missed on some arms, so take the images under K too.
         images = (waves.numerators @ rotations[own]).reshape(-1, 3) % waves.denominator
         keeps_q = Waves(np.unique(images, axis=0), waves.denominator).preserved_by(rotations)

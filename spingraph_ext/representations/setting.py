@@ -68,10 +68,10 @@ class Setting:
 @lru_cache(maxsize=16)
 def own_setting(parent: ParentCell) -> Setting:
     """The setting for the cell from which the parent was found."""
-    return standard_setting(parent, parent.input_matrix @ parent.lattice)
+    return nearest_setting(parent, parent.input_matrix @ parent.lattice)
 
 
-def standard_setting(parent: ParentCell, given: np.ndarray) -> Setting:
+def nearest_setting(parent: ParentCell, given: np.ndarray) -> Setting:
     """The setting for a crystal that was given in the cell with these Cartesian rows (3, 3), in Å."""
     operations = (parent.rotations.tolist(), parent.translations.tolist())
     found = moyopy.SpaceGroup(*operations, basis=parent.lattice.tolist(), setting=moyopy.Setting.standard())

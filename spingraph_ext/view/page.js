@@ -6,12 +6,15 @@ const columns = [
   {key: "rank", name: "Rank", number: true},
   ...(rows.some(row => row.formula !== rows[0].formula) ? [{key: "formula", name: "Formula", filter: true}] : []),
   {key: "symmetry", name: "Symmetry", filter: true},
-  {key: "order", name: "Order", filter: true},
-  {key: "kind", name: "Kind", filter: true},
+  {key: "name", name: "Name", filter: true},
   {key: "q", name: "q", filter: true},
+  {key: "irreps", name: "Irreps", filter: true, hint: "The largest first. Those without an m hold for any spin axes"},
   {key: "cells", name: "Cells", number: true, filter: true, hint: "Primitive cells in this cell"},
   {key: "free_parameters", name: "Parameters", number: true, filter: true, hint: "Free parameters of the family"},
   {key: "net", name: "Net (\u03bcB)", number: true, hint: "Net moment of the whole cell"},
+  {key: "order", name: "Order", filter: true},
+  {key: "kind", name: "Kind", filter: true},
+  {key: "allows", name: "Allows", filter: true, hint: "Without spin axes: allowed for some direction of the spins"},
 ];
 const valuesOf = (row, key) => [row[key] ?? []].flat().map(value => key === "net" ? value.toFixed(2) : String(value));
 const textOf = (row, key) => valuesOf(row, key).join(" ");
@@ -25,10 +28,12 @@ function select(row) {
   if (!row) return;
   row.line.setAttribute("aria-selected", true);
   const details = JSON.parse(byId(`s${row.index}`).textContent), link = byId("download");
-  byId("name").textContent = `${row.rank}. ${[...new Set([row.order, row.kind])].join(" ")}`;
+  byId("name").textContent = `${row.rank}. ${row.name}`;
   const q = row.q.length && `q = ${textOf(row, "q")}`, moments = row.moments && `moments: ${row.moments}`;
   const facts = [row.symmetry, `${row.atoms} atoms`, q, moments, details.problem];
   byId("facts").textContent = facts.filter(Boolean).join(" \u00b7 ");
+  const pair = ([name, text]) => [element("dt", {textContent: name}), element("dd", {textContent: text})];
+  byId("analysis").replaceChildren(...details.lines.flatMap(pair));
   byId("view").style.opacity = details.scene ? 1 : 0;
   if (details.scene) viewer.show(details.scene);
   URL.revokeObjectURL(link.href);
@@ -68,7 +73,9 @@ for (const column of columns) {
 }
 rows.forEach((row, index) => {
   Object.assign(row, {index, line: element("tr", {onclick: () => select(row)})});
-  row.line.append(...columns.map(({key, style}) => element("td", {className: style, textContent: textOf(row, key)})));
+  for (const {key, style} of columns) {
+    row.line.append(element("td", {className: style, textContent: textOf(row, key), title: textOf(row, key)}));
+  }
 });
 form.onreset = () => {
   for (const menu of form.querySelectorAll("select")) menu.value = "";

@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 
 from spingraph_ext.adapters.convert import moments_of
+from spingraph_ext.adapters.crystal_arrays import crystal_arrays
 from spingraph_ext.adapters.structure import MagneticStructure
+from spingraph_ext.api.consequences import Identification
 from spingraph_ext.api.tables import moments_text
 from spingraph_ext.errors import LimitError, SpinGraphError
 from spingraph_ext.io.atomic import write_text
 from spingraph_ext.io.files import magnetic_text
+from spingraph_ext.labels.identification import symmetry_of
 from spingraph_ext.lattice.integer import volume
 from spingraph_ext.view.browser import asset, scene_data, script_json
 from spingraph_ext.view.camera import camera
@@ -38,9 +41,11 @@ def write_page(
         raise SpinGraphError(f"{path} exists already. Choose another name, or pass overwrite=True.")
     found, rows, details = listed(structures), [], []
     for place, structure in enumerate(found, 1):
-        rows.append(_row(structure, place))
+        analysed = _analysed(structure)
+        rows.append(_row(structure, place) | _filter_values(analysed))
+        data = script_json(_details(structure) | {"lines": list(analysed._lines().items()) if analysed else []})
         # Each is a block of its own, which the browser parses only when its row is selected.
-        details.append(f'<script type="application/json" id="s{place - 1}">{script_json(_details(structure))}</script>')
+        details.append(f'<script type="application/json" id="s{place - 1}">{data}</script>')
         if progress is not None:
             progress(place, len(found))
     if title is None:
@@ -66,6 +71,25 @@ def _row(structure: MagneticStructure, place: int) -> dict[str, Any]:
         "net": round(float(np.linalg.norm(structure.moments.sum(0))), 2),
         "moments": "" if moments is None else moments_text(moments, record),
     }
+
+
+def _analysed(structure: MagneticStructure) -> Identification | None:
+    """None for a structure without moments, or whose space group cannot be found. Its picture is still shown."""
+    try:
+        return Identification(symmetry_of(crystal_arrays(structure)), structure) if structure.moments.any() else None
+    except SpinGraphError:
+        return None
+
+
+def _filter_values(analysed: Identification | None) -> dict[str, list[str]]:
+    if analysed is None:
+        return {"irreps": [], "allows": []}
+    try:
+        labels = list(dict.fromkeys(component.label for component in analysed.irreps))
+    except LimitError:
+        labels = []
+    wave = analysed.properties.spin_splitting
+    return {"irreps": labels, "allows": [*([wave] if wave else []), *analysed.properties.allowed]}
 
 
 def _details(structure: MagneticStructure) -> dict[str, Any]:

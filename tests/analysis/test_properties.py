@@ -93,7 +93,7 @@ def test_without_spin_axes_only_the_tensors_warn():
     (structure,) = generate(support.structure("MnTe"), kind="altermagnet", limit=1)
     found = properties(structure)
     assert found.spin_splitting == "g-wave" and "for some direction" in repr(found)
-    general = properties(orders.two_sublattices(support.atoms("MnTe"), (0.3, 0.5, 0.8)))
+    general = properties(orders.two_sublattices(support.atoms("MnTe"), (0.6, 0.16, 0.8)))
     assert found.allowed == general.allowed == ("magnetisation", "anomalous_hall", "piezomagnetic")
     with pytest.warns(SpinGraphWarning, match="no direction"):
         assert len(found.magnetisation) == 0  # along z, as it happens to be

@@ -10,6 +10,7 @@ from ase import Atoms
 
 import support
 from spingraph_ext import SpinGraphError, generate, identify, read_magnetic, view
+from spingraph_ext.analysis import properties
 
 MARKUP = '</title></script><!--<img src=x onerror="window.ran=1">$rows & Å'
 
@@ -79,6 +80,17 @@ def test_filters_combine_and_clear(tab, candidates):
     assert column(tab, 1) == [] and not tab.is_visible("#download")
 
 
+def test_irreps_and_properties_are_shown_and_filter(tab, candidates):
+    results, path = candidates
+    tab.goto(path.as_uri())
+    tab.select_option("select[name=allows]", "piezomagnetic")
+    ranks = [one.properties["spingraph"]["rank"] for one in results if len(properties(one).piezomagnetic)]
+    assert 0 < len(ranks) < len(results) and list(map(int, column(tab, 1))) == sorted(ranks)
+    tab.select_option("select[name=irreps]", "mGM2+")  # the measured order of MnF2
+    assert "altermagnet" in tab.inner_text("#name")
+    assert all(text in tab.inner_text("#analysis") for text in ("P4_2/mnm", "4'/mm'm", "xyz + yxz, zxy", "d-wave"))
+
+
 def test_sorting_is_by_number(tab, candidates):
     tab.goto(candidates[1].as_uri())
     tab.click("th:has-text('Symmetry')")
@@ -134,5 +146,5 @@ def test_without_scripts_a_notebook_shows_a_still_picture(browser):
     html = generate(support.structure("MnF2"), kind="ferromagnet", limit=1)[0]._repr_html_()
     page = browser.new_context(offline=True, java_script_enabled=False).new_page()
     page.set_content(html)
-    assert page.locator("img").bounding_box()["height"] > 150 and "collinear ferromagnet" in page.inner_text("body")
+    assert page.locator("img").bounding_box()["height"] > 150 and "atoms: ferromagnet" in page.inner_text("body")
     assert len(html) < 50_000
