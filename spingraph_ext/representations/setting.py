@@ -78,15 +78,15 @@ def nearest_setting(parent: ParentCell, given: np.ndarray) -> Setting:
     centring = moyopy.HallSymbolEntry(found.hall_number).centering  # `found.linear` leads to a primitive cell
     matrix = (np.array(found.linear) @ np.array(centring.linear)).T
     group, start = standard_group(found.number), np.array(found.origin_shift)
-    for change in _changes_of_axes(group, matrix @ parent.lattice, given):
-        if len(shifts := _origin_shifts(group, tuple(change.ravel().tolist()))):
+    for change in changes_of_axes(group, matrix @ parent.lattice, given):
+        if len(shifts := origin_shifts(group, tuple(change.ravel().tolist()))):
             matrix = change @ matrix
             origins = start @ np.linalg.inv(matrix) + shifts
-            return Setting(parent, group, matrix, _nearest_origin(group, origins, matrix @ parent.lattice) @ matrix)
+            return Setting(parent, group, matrix, nearest_origin(group, origins, matrix @ parent.lattice) @ matrix)
     raise RuntimeError(f"No standard setting of {parent.symbol} was found. Please report this crystal as a bug.")
 
 
-def _changes_of_axes(group: StandardGroup, axes: np.ndarray, given: np.ndarray) -> Iterator[np.ndarray]:
+def changes_of_axes(group: StandardGroup, axes: np.ndarray, given: np.ndarray) -> Iterator[np.ndarray]:
     """Integer matrices that make other right-handed axes, the most wanted first. Not all keep the group's form."""
     as_given = given @ np.linalg.inv(axes)
     if is_integer(as_given, 0.02).all() and round(np.linalg.det(rounded(as_given))) == 1:
@@ -128,7 +128,7 @@ def _trial_changes(system: str) -> np.ndarray:
 
 
 @lru_cache(maxsize=1024)
-def _origin_shifts(group: StandardGroup, entries: tuple[int, ...]) -> np.ndarray:
+def origin_shifts(group: StandardGroup, entries: tuple[int, ...]) -> np.ndarray:
     """Every shift (s, 3) of the origin, in the new axes, after which the group has its standard form again.
 
     Moving the origin to s turns (R|t) into (R|t + (R - 1) s).
@@ -150,7 +150,7 @@ def _polar_axes(group: StandardGroup) -> np.ndarray:
     return (group.rotations == IDENTITY).all((0, 1))
 
 
-def _nearest_origin(group: StandardGroup, origins: np.ndarray, axes: np.ndarray) -> np.ndarray:
+def nearest_origin(group: StandardGroup, origins: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """Of fractional origins (s, 3), the one nearest to zero; of equally near ones, the most positive."""
     origins = np.where(_polar_axes(group), 0, origins - np.ceil(origins - 0.501))
     distances = np.linalg.norm(origins @ axes, axis=1)
@@ -159,13 +159,14 @@ def _nearest_origin(group: StandardGroup, origins: np.ndarray, axes: np.ndarray)
 
 
 def _axis_text(row: np.ndarray) -> str:
-    """Such as "a/2-b/2"."""
-    text = ""
-    for value, name in zip(row, "abc", strict=True):
-        if fraction := Fraction(value).limit_denominator(10_000):
-            top, bottom = abs(fraction.numerator), fraction.denominator
-            text += f"{'+' if fraction > 0 else '-'}{top if top > 1 else ''}{name}{f'/{bottom}' if bottom > 1 else ''}"
-    return text.removeprefix("+")
+    """Such as "1/2a-b"."""
+    factors = (Fraction(value).limit_denominator(10_000) for value in row)
+    terms = [
+        f"{'+' if factor > 0 else '-'}{'' if abs(factor) == 1 else abs(factor)}{name}"
+        for factor, name in zip(factors, "abc", strict=True)
+        if factor
+    ]
+    return "".join(terms).removeprefix("+")
 
 
 def _number_text(value: float) -> str:

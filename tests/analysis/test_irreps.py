@@ -49,7 +49,7 @@ def test_mno_at_l():
     assert contents(found) == {"mL2+": (1, 1), "mL3+": (2, 1)}
     assert np.allclose(np.abs(found[0].basis[0, :4]), 3**-0.5) and np.allclose(found[1].basis @ [1, 1, 1], 0)
     (part,) = decompose(orders.mno())
-    assert (part.label, part.q, part.setting) == ("mL3+", [(HALF, HALF, HALF)], "Fm-3m (a/2,b/2,c/2;0,0,0)")
+    assert (part.label, part.q, part.setting) == ("mL3+", [(HALF, HALF, HALF)], "Fm-3m (1/2a,1/2b,1/2c;0,0,0)")
     assert shares(orders.fcc_waves([([0.5, 0.5, 0.5], [0, 0, 3.0])], 2)) == {"mL3+": 0.667, "mL2+": 0.333}
 
 
