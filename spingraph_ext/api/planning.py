@@ -74,10 +74,16 @@ def constraints(crystal: MagneticCrystal, options: Options) -> Constraints:
 
 
 def symmetry_name(symmetry: Parent) -> str:
-    """What the provenance calls the parent."""
-    if isinstance(symmetry, str) and _is_name(symmetry):
+    """What the provenance calls the parent. A BNS symbol goes by its number, unless a file has that name."""
+    if not isinstance(symmetry, str):
+        return "custom"
+    if _is_name(symmetry):
         return symmetry.strip().lower() if symmetry.strip().isalpha() else symmetry.strip()
-    return "custom"
+    if os.path.isfile(symmetry):
+        return "custom"
+    from spingraph_ext.parents.bns_symbols import bns_number_of
+
+    return bns_number_of(symmetry) or "custom"
 
 
 def _is_name(text: str) -> bool:
@@ -192,11 +198,11 @@ def user_group(symmetry: Parent) -> SpinGroup:
 
         return read_operations(symmetry)
     if isinstance(symmetry, IStructure | Atoms):
-        symmetry = identify(symmetry)
+        symmetry = identify(symmetry, loose=False)
     if not isinstance(group := getattr(symmetry, "operations", symmetry), SpinGroup):
         raise SpinGraphError(
             f"symmetry={symmetry!r} is not a known name or an existing file. Give 'ssg', 'msg', a BNS number as a "
-            "string ('166.101'), an SSG index ('162.157.8.1'), a file of operations, a SpinGroup or a magnetic "
-            "structure."
+            "string ('166.101') or its symbol (R-3m'), an SSG index ('162.157.8.1'), a file of operations, a "
+            "SpinGroup or a magnetic structure."
         )
     return group

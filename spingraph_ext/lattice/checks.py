@@ -48,16 +48,22 @@ def check_cell(lattice: np.ndarray, points: np.ndarray, symprec: float, periodic
     return lattice
 
 
+def periodic_tree(lattice: np.ndarray, fractional: np.ndarray) -> tuple[KDTree, np.ndarray]:
+    """A periodic tree of points (n, 3) by their distances in Å along the normals of the faces, and the heights (3,).
+
+    Points that are close are close along each normal, so this finds them in a cell of any shape.
+    """
+    heights = 1 / np.linalg.norm(np.linalg.inv(lattice), axis=0)
+    return KDTree(fractional % 1 % 1 * heights * _INSIDE_BOX, boxsize=heights), heights
+
+
 def _check_distances(lattice: np.ndarray, points: np.ndarray) -> None:
-    inverse = np.linalg.inv(lattice)
-    heights = 1 / np.linalg.norm(inverse, axis=0)
+    fractional = points @ np.linalg.inv(lattice)
+    tree, heights = periodic_tree(lattice, fractional)
     if heights.min() < CLOSEST:
         raise SpinGraphError(f"The cell is only {heights.min():.3f} Å thick, so atoms overlap. Give its vectors in Å.")
-    # Close atoms are close along the normal of each face, which a tree on a periodic box can look up.
-    inside = (points @ inverse) % 1 % 1
-    tree = KDTree(inside * heights * _INSIDE_BOX, boxsize=heights)
     pairs = tree.query_pairs(CLOSEST, p=np.inf, output_type="ndarray")
-    gaps = inside[pairs[:, 0]] - inside[pairs[:, 1]]
+    gaps = fractional[pairs[:, 0]] - fractional[pairs[:, 1]]
     distances = np.linalg.norm((gaps - np.rint(gaps)) @ lattice, axis=1)
     if (distances < CLOSEST).any():
         atom, other = pairs[distances.argmin()]

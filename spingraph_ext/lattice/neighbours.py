@@ -1,11 +1,11 @@
 """The surroundings of the magnetic sites: their nearest bonds and their local axes."""
 
-from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from spingraph_ext.lattice.bonds import Bonds
 from spingraph_ext.lattice.integer import reducing_matrix, rounded
 from spingraph_ext.lattice.parent import ParentCell
 from spingraph_ext.lattice.tolerances import NEGLIGIBLE, ROUNDING_DIGITS
@@ -13,17 +13,6 @@ from spingraph_ext.lattice.tolerances import NEGLIGIBLE, ROUNDING_DIGITS
 _NEIGHBOURS = 18  # two shells of a close-packed or a simple cubic lattice
 _LIGANDS = 12  # the highest usual coordination
 _LIGAND_REACH = 1.25  # times a site's shortest bond to a ligand; this keeps both lengths of a Jahn-Teller octahedron
-
-
-@dataclass(frozen=True, eq=False)
-class Bonds:
-    """Bond b runs from `sites[first[b]]` in the home cell to `sites[second[b]]` in the cell at `shifts[b]`."""
-
-    first: np.ndarray
-    second: np.ndarray
-    shifts: np.ndarray  # (b, 3) integer
-    vectors: np.ndarray  # (b, 3) Cartesian, Å
-    lengths: np.ndarray  # Å
 
 
 def _nearest(parent: ParentCell, sites: np.ndarray, others: np.ndarray, count: int, own: bool = True) -> Bonds:
@@ -67,11 +56,16 @@ def bridges(parent: ParentCell, sites: np.ndarray, bonds: Bonds) -> np.ndarray:
     if not len(others):
         return straight
     ligands = _nearest(parent, sites, others, _LIGANDS, own=False)
+    if not len(ligands.first):
+        return straight
     reach = np.full(len(sites), np.inf)
     np.minimum.at(reach, ligands.first, _LIGAND_REACH * ligands.lengths)
     close = ligands.lengths < reach[ligands.first]
     # Each bond with each ligand of its first site: the path goes out to the ligand, and from there to the second site.
-    bond, ligand = np.nonzero((bonds.first[:, None] == ligands.first) & close)
+    first_ligand = np.searchsorted(ligands.first, bonds.first)[:, None]  # those of one site follow each other
+    places = np.minimum(first_ligand + np.arange(_LIGANDS), len(close) - 1)
+    bond, column = np.nonzero((ligands.first[places] == bonds.first[:, None]) & close[places])
+    ligand = places[bond, column]
     out, onward = ligands.vectors[ligand], bonds.vectors[bond] - ligands.vectors[ligand]
     lengths = np.linalg.norm(onward, axis=1)
     cosines = (out * onward).sum(1) / (lengths * ligands.lengths[ligand])

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from spingraph_ext.lattice.bonds import Bonds
 from spingraph_ext.lattice.integer import reducing_matrix, rounded
-from spingraph_ext.lattice.neighbours import Bonds
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,13 +11,13 @@ import spglib
 
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.lattice import molecules, wires
-from spingraph_ext.lattice.checks import check_cell
+from spingraph_ext.lattice.checks import check_cell, periodic_tree
+from spingraph_ext.lattice.defects import told_apart
 from spingraph_ext.lattice.integer import IDENTITY, hermite, is_integer, reducing_matrix, rounded
 
 _TWIN_DISTANCE = 3  # times symprec: two copies of an atom are each off by symprec, and the lattice adds its own error
 _ALMOST_WHOLE = 0.01  # in cells, so that rounding cannot turn a translation of 0 into 1
 _WHOLE_VECTOR = 0.2  # spglib's primitive vectors are averages over noisy atoms, and only their nearest integers count
-_PAIR_BATCH = 2**18  # distances that are held at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,6 +156,7 @@ def _inconsistent(symprec: float) -> SpinGraphError:
 
 def _dataset(lattice: np.ndarray, positions: np.ndarray, kinds: np.ndarray, symprec: float) -> Any:
     """spglib's dataset. A process-wide switch decides whether it fails by None or by exception."""
+    kinds = told_apart(lattice, positions, kinds, symprec)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
         try:
@@ -194,12 +195,9 @@ def _nearest(points: np.ndarray, positions: np.ndarray, kinds: np.ndarray, latti
     nearest = np.empty(points.shape[:2], dtype=int)
     for kind in range(kinds.max() + 1):
         alike = np.flatnonzero(kinds == kind)
-        step = max(1, _PAIR_BATCH // (len(points) * len(alike)))
-        for start in range(0, len(alike), step):
-            gaps = points[:, alike[start : start + step], None] - positions[alike]
-            gaps = (gaps - np.rint(gaps)).reshape(-1, 3) @ lattice
-            squares = np.einsum("ai,ai->a", gaps, gaps).reshape(len(points), -1, len(alike))
-            nearest[:, alike[start : start + step]] = alike[squares.argmin(2)]
+        # An image lies within symprec of its atom, so the nearest along the normals of the faces is the right one.
+        tree, heights = periodic_tree(lattice, positions[alike])
+        nearest[:, alike] = alike[tree.query(points[:, alike] % 1 * heights)[1]]
     return nearest
 
 

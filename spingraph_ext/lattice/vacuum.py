@@ -6,14 +6,13 @@ leads from an atom to its own copy along it. That holds in any cell, however it 
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import product
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
-from scipy.spatial import KDTree
 
 from spingraph_ext.lattice.integer import IDENTITY, diagonalised, reducing_matrix, rounded
+from spingraph_ext.lattice.pairs import PeriodicPoints
 from spingraph_ext.lattice.parent import ParentCell, find_parent
 from spingraph_ext.lattice.tolerances import NEGLIGIBLE
 
@@ -48,29 +47,11 @@ def extent_of(parent: ParentCell, vacuum: float = VACUUM) -> Extent:
     whole = Extent(IDENTITY, parent.periodic, np.zeros((len(parent.kinds), 3), dtype=int))
     if (np.linalg.norm(short, axis=1) < reach).all():  # each atom is linked to its own copies
         return whole
-    for length in (_BOND, reach):
+    for length in (min(_BOND, reach), reach):
         translations, moves = _linked_translations(parent, length)
         if len(translations) == len(short):
             return whole
     return Extent(*_adapted_basis(parent, translations), moves)
-
-
-def _links(parent: ParentCell, reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Atoms (b,) and (b,) closer than `reach` Å, the second in the cell at the translation (b, 3)."""
-    change = reducing_matrix(parent.lattice, parent.periodic)
-    lattice, periodic = change @ parent.lattice, np.array(parent.periodic)
-    fractional = parent.positions @ np.linalg.inv(change)
-    outside = np.floor(fractional).astype(int) * periodic
-    inside = fractional - outside
-    margins = reach * np.linalg.norm(np.linalg.inv(lattice), axis=0)  # in cells, beyond each pair of faces
-    steps = np.array(list(product(*(range(-n, n + 1) for n in np.ceil(margins).astype(int) * periodic))))
-    copies = steps[:, None] + inside
-    step, atom = np.nonzero(((np.abs(copies - 0.5) <= 0.5 + margins) | ~periodic).all(2))
-    pairs = KDTree(inside @ lattice).sparse_distance_matrix(
-        KDTree(copies[step, atom] @ lattice), reach, output_type="ndarray"
-    )
-    first, second = pairs["i"], atom[pairs["j"]]
-    return first, second, (steps[step[pairs["j"]]] - outside[second] + outside[first]) @ change
 
 
 def _linked_translations(parent: ParentCell, reach: float) -> tuple[np.ndarray, np.ndarray]:
@@ -79,7 +60,8 @@ def _linked_translations(parent: ParentCell, reach: float) -> tuple[np.ndarray, 
     Along a spanning tree each atom is moved next to the one before it. Every other link then closes a loop, either
     within the piece or through a lattice translation.
     """
-    first, second, shifts = _links(parent, reach)
+    links = PeriodicPoints(parent.lattice, parent.periodic, parent.positions @ parent.lattice).within(reach)
+    first, second, shifts = links.first, links.second, links.shifts
     count = len(parent.kinds)
     pair_codes, one_link = np.unique(first * count + second, return_index=True)
     graph = coo_array((np.ones(len(one_link)), (first[one_link], second[one_link])), shape=(count, count)).tocsr()

@@ -22,9 +22,12 @@ from spingraph_ext.lattice.parent import ParentCell
 from spingraph_ext.lattice.tolerances import ROUNDING, ROUNDING_DIGITS
 from spingraph_ext.search import orderings
 from spingraph_ext.search.constraints import Constraints
+from spingraph_ext.search.exact import Members
 from spingraph_ext.search.family import FamilyArrays
 from spingraph_ext.search.family_list import FamilyClasses, crystal_group, families_of
-from spingraph_ext.search.members import Members, MemberSearch
+from spingraph_ext.search.kinds import searches_by_kind
+from spingraph_ext.search.large_members import LargeMemberSearch, is_large
+from spingraph_ext.search.members import MemberSearch
 from spingraph_ext.search.orient import orientations
 from spingraph_ext.search.ranking import cost as ranking
 from spingraph_ext.search.ranking.features import CellFeatures, Features, Surroundings
@@ -126,6 +129,8 @@ class CandidateQueue:
 
     def _open_orderings(self, group: CompatibleGroup, bound: float) -> None:
         patterns, families = orderings.orderings(group)
+        wanted = {family: bool(searches_by_kind(self.request, family, self.constraints)) for family in set(families)}
+        patterns, families = patterns[[wanted[one] for one in families]], [one for one in families if wanted[one]]
         if not families:
             return
         cell_features = self._features_of(group)
@@ -137,42 +142,39 @@ class CandidateQueue:
             self.push(costs[row], Candidate(family, pattern, pattern, family.dimension, False, features, row))
 
     def _open_family(self, family: FamilyArrays, bound: float) -> None:
-        if not self._can_match(family) or (
-            not self._is_to_be_oriented(family.group) and self._classes.first_like(family) is not family
-        ):
+        if not self._can_match(family) or not (searches := searches_by_kind(self.request, family, self.constraints)):
             return
-        surroundings, search = self.surroundings, MemberSearch(family, self.constraints)
-        if self.exhaustive and not self._is_optional(family.group):
-            check_orderings(search.free_signs, len(family.group))
-        directions, local = _SPIN_DIRECTIONS, None
-        if family.group.magnetic:
-            directions, local = surroundings.directions, surroundings.local_axes[family.cell.local]
-        self._open_batch(
-            family, search.batches(directions, local, _EARLY_SAMPLES if self.early else _LATE_SAMPLES), 1, bound
-        )
+        large = is_large(family)
+        if not (large or self._is_to_be_oriented(family.group) or self._classes.first_like(family) is family):
+            return
+        for constraints in searches:
+            search = LargeMemberSearch(family, constraints) if large else MemberSearch(family, constraints)
+            if self.exhaustive and not self._is_optional(family.group) and constraints.kinds != ("ferromagnet",):
+                check_orderings(search.free_signs, len(family.group))
+            self._open_batch(family, self._batches(search), 1, bound)
+
+    def _batches(self, search: MemberSearch | LargeMemberSearch) -> Iterator[Members]:
+        if isinstance(search, LargeMemberSearch):
+            return search.batches()
+        samples = _EARLY_SAMPLES if self.early else _LATE_SAMPLES
+        if not search.family.group.magnetic:
+            return search.batches(_SPIN_DIRECTIONS, None, samples)
+        local_axes = self.surroundings.local_axes[search.family.cell.local]
+        return search.batches(self.surroundings.directions, local_axes, samples)
 
     def _can_match(self, family: FamilyArrays) -> bool:
         """Quick reasons to pass over a family without solving its graph."""
-        request, isotropic = self.request, family.group.parent_group is self.isotropic
-        if request.orders != ALL_ORDERS and family.order not in request.orders:
+        if self.request.orders != ALL_ORDERS and family.order not in self.request.orders:
             return False
-        if self.constraints.equal_moments and np.abs(family.generic).max(1).min() < ROUNDING:
-            return False  # some site never has a moment
-        if "antiferromagnet" not in self.constraints.net_kinds:
-            orbit_moments = family.cell.orbit_means @ family.generic
-            if np.abs(orbit_moments).max() < ROUNDING:
-                return False  # every member is compensated
-        return not (isotropic and request.kinds == ("altermagnet",) and family.kind != "altermagnet")
+        return not (self.constraints.equal_moments and family.has_empty_sites)
 
     def _open_batch(self, family: FamilyArrays, batches: Iterator[Members], number: int, bound: float) -> None:
         if (members := next(batches, None)) is None:
             return
         all_optional, to_orient = self._is_optional(family.group), self._is_to_be_oriented(family.group)
-        if self.request.kinds != ("ferromagnet",) or number == 1:  # parallel moments are the first of the sign patterns
-            following = partial(self._open_batch, family, batches, number + 1)
-            # Batch n + 1 costs log(n) more than the first, so a family with endless batches lets the others pass.
-            step = math.log(number / (number - 1)) if number > 1 else 0
-            self.push(bound + step, following, all_optional)
+        # Batch n + 1 costs log(n) more than the first, so a family with endless batches lets the others pass.
+        step = math.log(number / (number - 1)) if number > 1 else 0
+        self.push(bound + step, partial(self._open_batch, family, batches, number + 1), all_optional)
         if not len(patterns := members.patterns):
             return
         cell_features = self._features_of(family.group)

@@ -41,6 +41,16 @@ class FamilyArrays:
         total = images.sum(0)
         return total / np.abs(total).max()
 
+    @property
+    def has_empty_sites(self) -> bool:
+        """Whether some magnetic site never has a moment."""
+        return bool(np.abs(self.generic).max(1).min() < ROUNDING)
+
+    @property
+    def is_compensated(self) -> bool:
+        """Whether no member has a net moment on any orbit of the crystal."""
+        return bool(np.abs(self.cell.orbit_means @ self.generic).max() < ROUNDING)
+
     @cached_property
     def symmetry(self) -> Symmetry:
         """The maximal symmetry of the generic member, under the whole symmetry of the crystal."""

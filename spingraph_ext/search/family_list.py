@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable
 
+from spingraph_ext.errors import warn
 from spingraph_ext.groups.compatible import CompatibleGroup
 from spingraph_ext.groups.isotropy_search import isotropy_subgroups
 from spingraph_ext.groups.parent_group import ParentGroup
@@ -10,6 +11,7 @@ from spingraph_ext.lattice.tolerances import ROUNDING_DIGITS
 from spingraph_ext.search.equivalence import Equivalence
 from spingraph_ext.search.family import FamilyArrays
 from spingraph_ext.search.hands import with_lower_hands
+from spingraph_ext.search.kinds import HIDDEN_ALTERMAGNETS, leaves_out_altermagnets
 from spingraph_ext.search.ranking.cost import family_cost
 from spingraph_ext.search.request import Request
 from spingraph_ext.vocabulary import ALL_ORDERS, KINDS
@@ -54,6 +56,8 @@ def all_families(request: Request, progress: Progress | None = None) -> list[Fam
             progress(done, len(groups))
     if request.orders != ALL_ORDERS:
         families = [family for family in families if family.order in request.orders]
+    if leaves_out_altermagnets(request.kinds) and any(family.kind == "altermagnet" for family in families):
+        warn(HIDDEN_ALTERMAGNETS)
     if request.kinds != KINDS:
         families = [family for family in families if family.kind in request.kinds]
     families.sort(

@@ -10,6 +10,9 @@ _FREE_STEPS = 5  # after these, a start is dropped as soon as a step leaves more
 _PROGRESS = 0.9
 _LEAST_DAMPING, _DAMPING = 1e-12, 1e-3  # relative to J Jᵀ; the second is times the squared error
 _NEVER_SINGULAR = 1e-30  # for a start with no moments, where J is zero
+_SLOW_STEPS = 10  # a solution that takes more may be one where two meet
+_ALMOST_DEPENDENT = (1e-11, 1e-4)  # singular values of J, over the largest, that are neither rounding nor of order 1
+_SHARPENING_STEPS = 4
 
 
 def equalised(blocks: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -25,18 +28,58 @@ def equalised(blocks: np.ndarray, starts: np.ndarray) -> np.ndarray:
         moments = np.tensordot(coefficients, blocks, (1, 1))
         lengths = np.linalg.norm(moments, axis=2)
         errors = np.abs(lengths - 1).max(1)
-        solutions.append(coefficients[errors < _CONVERGED])
+        converged = coefficients[errors < _CONVERGED]
+        solutions += [converged] if step < _SLOW_STEPS else [_sharpened(blocks, one)[None] for one in converged]
         active = (errors >= _CONVERGED) & ((errors < _PROGRESS * previous_errors) | (step < _FREE_STEPS))
         if not active.any():
             break
         coefficients, previous_errors, lengths = coefficients[active], errors[active], lengths[active]
         units = moments[active] / (lengths[:, :, None] + TINY)
         jacobians = (blocks @ units[..., None])[..., 0]  # (s, orbits, d)
-        normal = jacobians @ jacobians.transpose(0, 2, 1)
-        damping = (_LEAST_DAMPING + _DAMPING * previous_errors**2) * normal.max((1, 2)) + _NEVER_SINGULAR
-        normal += damping[:, None, None] * np.eye(len(blocks))
-        coefficients = coefficients - (np.linalg.solve(normal, (lengths - 1)[..., None]) * jacobians).sum(1)
+        coefficients = coefficients - _damped_step(
+            jacobians, lengths - 1, _LEAST_DAMPING + _DAMPING * previous_errors**2
+        )
     return np.vstack(solutions)
+
+
+def _damped_step(jacobians: np.ndarray, residuals: np.ndarray, damping: np.ndarray) -> np.ndarray:
+    """Jᵀ (J Jᵀ + λ)⁻¹ r for each J (s, orbits, d). That equals (Jᵀ J + λ)⁻¹ Jᵀ r, and the smaller system is solved."""
+    orbits, size = jacobians.shape[1:]
+    transposed = jacobians.transpose(0, 2, 1)
+    shift = (damping * (jacobians**2).sum(2).max(1) + _NEVER_SINGULAR)[:, None, None] * np.eye(min(orbits, size))
+    if orbits <= size:
+        return (transposed @ np.linalg.solve(jacobians @ transposed + shift, residuals[..., None]))[..., 0]
+    return np.linalg.solve(transposed @ jacobians + shift, transposed @ residuals[..., None])[..., 0]
+
+
+def _sharpened(blocks: np.ndarray, solution: np.ndarray) -> np.ndarray:
+    """A solution (d,) where two meet, to full precision. Any other is returned as it is.
+
+    There, as for a triangle of moments that closes only by lying flat, the lengths change to second order, so an error
+    of 1e-13 in them leaves one of 1e-6 in the moments: enough to pass for a second structure, with another order.
+    At such a point some combination μ of the gradients vanishes, Jᵀ μ = Σ μ B Bᵀ c = 0. With that equation added,
+    and μ as further unknowns, the root is a simple one and Newton's method finds it.
+    """
+    count, size = blocks.shape[:2]
+    forms = blocks @ blocks.transpose(0, 2, 1)  # (orbits, d, d): a squared length is c @ form @ c
+    combinations, sizes, _ = np.linalg.svd(forms @ solution, full_matrices=False)
+    is_small = (sizes > _ALMOST_DEPENDENT[0] * sizes[0]) & (sizes < _ALMOST_DEPENDENT[1] * sizes[0])
+    if not is_small.any():
+        return solution
+    start = combinations[:, is_small] @ np.sqrt(np.arange(is_small.sum()) + 1.0)
+    coefficients, combination = solution, start
+    for _ in range(_SHARPENING_STEPS):
+        jacobian = forms @ coefficients
+        residuals = [(jacobian @ coefficients - 1) / 2, combination @ jacobian, [start @ (combination - start)]]
+        slopes = [
+            [jacobian, np.zeros((count, count))],
+            [np.tensordot(combination, forms, 1), jacobian.T],
+            [np.zeros((1, size)), start[None]],
+        ]
+        step = np.linalg.lstsq(np.block(slopes), np.hstack(residuals), rcond=_ALMOST_DEPENDENT[1])[0]
+        coefficients, combination = coefficients - step[:size], combination - step[size:]
+    errors = np.linalg.norm(np.tensordot(coefficients, blocks, (0, 1)), axis=1) - 1
+    return coefficients if np.abs(errors).max() < _CONVERGED else solution
 
 
 def freedom(blocks: np.ndarray, solution: np.ndarray, irreps: tuple[np.ndarray, ...]) -> int:

@@ -1,27 +1,23 @@
 """Step 6: members of a family under the physical constraints, which act on its coefficients and never on one site."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 
 import numpy as np
 
-from spingraph_ext.groups.compatible import matches_identity, normalised
-from spingraph_ext.labels.kind import net_kinds
 from spingraph_ext.lattice.tolerances import (
     NEGLIGIBLE,
     NEGLIGIBLE_DIGITS,
-    ROUNDING_DIGITS,
     SAME_FINGERPRINT,
     TINY,
     ZERO_RESIDUAL,
 )
 from spingraph_ext.search.constraints import Constraints
+from spingraph_ext.search.exact import Members, batch_size, exact_members
 from spingraph_ext.search.family import FamilyArrays
 from spingraph_ext.search.lengths import equalised, freedom
 from spingraph_ext.search.signs import sign_solutions
-from spingraph_ext.vocabulary import ALL_ORDERS
 
 _RANDOM_STARTS = 4  # where each orbit turns by itself, so that every start is a solution
 _SOLVER_STARTS = 24  # where orbits are tied together
@@ -30,17 +26,8 @@ _NEAR_SYMMETRY = 2e-3  # a solver's result that is this close to a more symmetri
 _CLEAR_GAPS = (0.05, 1e-5)  # a random member should be plainly less symmetric than others, and failing that, measurably
 _NO_MOMENT = 1e-10  # the squared size of the moments that a site can have along an axis that is forbidden to it
 _SAME_LINE = 0.995  # the cosine, 6°, from which two trial directions of a site count as one
-_UNUSED_AXIS = 1e-7  # a singular value of a pattern with unit norm, along a spin axis that it does not use
-_SHORTEST_FREE = 0.4  # of the wanted length, for the random lengths of a generic member
-_SPREAD = 0.3  # of moments about their common direction, in a generic ferromagnet
-
-
-@dataclass(frozen=True, eq=False)
-class Members:
-    """Inequivalent patterns with exactly the family's symmetry."""
-
-    patterns: np.ndarray  # (b, N, 3), in units of the wanted lengths
-    isolated: bool  # each is wanted; otherwise they sample a continuum, for which one stands
+SHORTEST_FREE = 0.4  # of the wanted length, for the random lengths of a generic member
+SPREAD = 0.3  # of moments about their common direction, in a generic ferromagnet
 
 
 class MemberSearch:
@@ -79,19 +66,25 @@ class MemberSearch:
         `local_axes` (N, 3, 3) of their sites where symmetry allows, and at a few random ones.
         """
         wanted = self.constraints.equal_moments
-        if not len(self.basis) or (wanted and self.has_empty_sites):
+        if not len(self.basis) or (wanted and self.has_empty_sites) or self._always_more_symmetric():
             return
         found = False
         if wanted is not False and self.ranks.max() == 1:
-            along_lines = (self.blocks @ self.axes[:, :, 2:])[:, :, 0].T  # (d, orbits); the allowed axis is the last
-            for coefficients in sign_solutions(along_lines):
+            lines = self.axes[:, :, 2]  # the allowed axis is the last
+            lines = lines * np.where(lines @ lines[0] < -NEGLIGIBLE, -1, 1)[:, None]  # so the first signs are parallel
+            along_lines = (self.blocks @ lines[:, :, None])[:, :, 0].T  # (d, orbits)
+            for coefficients in sign_solutions(along_lines, batch_size(self.family)):
                 patterns = self._exact(coefficients, SAME_FINGERPRINT)
                 found = found or bool(len(patterns))
                 yield Members(patterns, isolated=not self.has_empty_sites)
                 if found and self.has_empty_sites:
                     return
+                if self.constraints.kinds == ("ferromagnet",):
+                    break
         elif wanted is not False:
-            members = self._solved_members(self._aligned_moments(directions, local_axes, samples))
+            members = self._solved_members(
+                self._aligned_moments(directions, local_axes, min(samples, batch_size(self.family)))
+            )
             if found := bool(len(members.patterns)):
                 yield members
         if not found and not wanted:
@@ -167,8 +160,8 @@ class MemberSearch:
         for _ in range(_FREE_ROUNDS):
             moments = self._random_moments(_RANDOM_STARTS)
             if self.constraints.kinds == ("ferromagnet",):  # lean them all one way
-                moments = _SPREAD * moments + self._random.normal(size=3) @ self._projectors
-            lengths = self._random.uniform(_SHORTEST_FREE, 1, (*moments.shape[:2], 1))
+                moments = SPREAD * moments + self._random.normal(size=3) @ self._projectors
+            lengths = self._random.uniform(SHORTEST_FREE, 1, (*moments.shape[:2], 1))
             coefficients = self._coefficients(moments * lengths)
             coefficients /= np.linalg.norm(np.tensordot(coefficients, self.blocks, (1, 1)), axis=2).max(1)[:, None]
             for gap in _CLEAR_GAPS:
@@ -179,29 +172,14 @@ class MemberSearch:
         return patterns
 
     def _exact(self, coefficients: np.ndarray, gap: float) -> np.ndarray:
-        """The patterns (b, N, 3) that no operation outside K brings within `gap` of themselves; one of each class."""
-        family = self.family
-        patterns = (coefficients @ self.basis.reshape(len(self.basis), -1)).reshape(
-            len(coefficients), *self.basis.shape[1:]
-        )
-        if not len(patterns):
-            return patterns
-        fingerprints = family.group.fingerprints(normalised(patterns))
-        keep = matches_identity(fingerprints, gap).sum(1) == len(family.subgroup.members)
-        # A pattern that leaves one of K's free spin axes empty has a larger spin-only group. A collinear one cannot.
-        free, used = family.group.free_axes, family.subgroup.free_axes_used
-        if used and (used > 1 or len(free) < 3):
-            extents = np.linalg.svd(patterns @ free.T, compute_uv=False)
-            keep &= extents[:, used - 1] > max(gap, NEGLIGIBLE) * np.linalg.norm(patterns, axis=(1, 2))
-        if len(free) < 3 and self.constraints.orders != ALL_ORDERS:  # with locked axes, K does not fix the order
-            extents = np.linalg.svd(normalised(patterns), compute_uv=False)
-            keep &= np.isin((extents > _UNUSED_AXIS).sum(1), self.constraints.orders)
-        if family.group.named:
-            keep &= family.fill_the_cell(patterns)
-        patterns = patterns[keep][first_of_each_class(fingerprints[keep])]
-        if len(wanted := self.constraints.net_kinds) < 3 and len(patterns):
-            patterns = patterns[[kind in wanted for kind in net_kinds(family.cell, patterns, NEGLIGIBLE)]]
-        return patterns
+        return exact_members(self.family, self.constraints, np.tensordot(coefficients, self.basis, 1), gap)
+
+    def _always_more_symmetric(self) -> bool:
+        """Whether cancelling the net moments has left only members of other families, however many."""
+        if len(self.basis) == self.family.dimension:
+            return False
+        generic = np.tensordot(np.cos(np.arange(len(self.basis)) ** 2.0), self.basis, 1)
+        return self.family.group.stabilisers(generic[None]).sum() > len(self.family.subgroup.members)
 
 
 def _with_net_moments_cancelled(family: FamilyArrays, constraints: Constraints) -> np.ndarray:
@@ -216,10 +194,3 @@ def _with_net_moments_cancelled(family: FamilyArrays, constraints: Constraints) 
     vectors, sizes, _ = np.linalg.svd(net_moments)
     null_space = vectors[:, int((sizes > ZERO_RESIDUAL).sum()) :]
     return np.tensordot(null_space.T, basis, 1)
-
-
-def first_of_each_class(fingerprints: np.ndarray) -> np.ndarray:
-    """The places of the first of each set of equivalent patterns, from their fingerprints (b, order)."""
-    if len(fingerprints) <= 1:
-        return np.arange(len(fingerprints))
-    return np.sort(np.unique(fingerprints.real.max(1).round(ROUNDING_DIGITS), return_index=True)[1])

@@ -10,8 +10,8 @@ from spingraph_ext.groups.compatible import CompatibleGroup, matches_identity, n
 from spingraph_ext.groups.isotropy import Isotropy
 from spingraph_ext.lattice.tolerances import SAME_FINGERPRINT
 from spingraph_ext.search.constraints import Constraints
+from spingraph_ext.search.exact import first_of_each_class
 from spingraph_ext.search.family import FamilyArrays
-from spingraph_ext.search.members import first_of_each_class
 from spingraph_ext.vocabulary import SpinOrder
 
 MOST_SITES = 12

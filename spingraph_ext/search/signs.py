@@ -4,17 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-_BATCH = 1024  # sign patterns that are extended at once
 _TOLERANCE = 1e-7  # of a moment, in units of its wanted length, after a matrix has been inverted
 _LONG_SUM = 10  # terms, past which trying every choice of their signs costs more than listing their sums
 _MOST_SUMS = 2**18
 
 
-def sign_solutions(values: np.ndarray) -> Iterator[np.ndarray]:
+def sign_solutions(values: np.ndarray, batch: int = 1024) -> Iterator[np.ndarray]:
     """Batches (b, d) of all the coefficients c, up to one common sign, that make each entry of c @ values ±1.
 
     `values` (d, m) has rank d. The signs of d independent columns are chosen one by one, and a choice is dropped as
-    soon as another column can no longer reach ±1. Batches are made on demand.
+    soon as another column can no longer reach ±1. Batches are made on demand, with up to `batch` rows.
     """
     pivots = _independent_columns(values)
     inverse = np.linalg.inv(values[:, pivots])
@@ -25,7 +24,7 @@ def sign_solutions(values: np.ndarray) -> Iterator[np.ndarray]:
     # Bounds alone cannot see that an odd number of sites never cancels, so long sums are followed exactly.
     long = np.flatnonzero((np.abs(others) > _TOLERANCE).sum(0) > _LONG_SUM).tolist()
     reachable = {column: _remaining_sums(others[:, column]) for column in long}
-    waiting = [np.ones((1, 1))]
+    waiting = [np.ones((1, 1), dtype=np.int8)]
     while waiting:
         signs = waiting.pop()
         depth = signs.shape[1]
@@ -39,8 +38,8 @@ def sign_solutions(values: np.ndarray) -> Iterator[np.ndarray]:
         if len(signs) and depth == len(pivots):
             yield signs @ inverse
         elif len(signs):
-            longer = np.column_stack([signs.repeat(2, axis=0), np.tile([1.0, -1.0], len(signs))])
-            waiting += [longer[_BATCH:], longer[:_BATCH]] if len(longer) > _BATCH else [longer]
+            longer = np.column_stack([signs.repeat(2, axis=0), np.tile(np.array([1, -1], dtype=np.int8), len(signs))])
+            waiting += [longer[batch:], longer[:batch]] if len(longer) > batch else [longer]
 
 
 def _independent_columns(values: np.ndarray) -> list[int]:

@@ -11,6 +11,7 @@ from spingraph_ext.search.candidates import Candidate, Candidates
 from spingraph_ext.search.constraints import Constraints
 from spingraph_ext.search.equivalence import Equivalence
 from spingraph_ext.search.hands import lower_hand
+from spingraph_ext.search.hidden import warn_of_hidden_altermagnets
 from spingraph_ext.search.ranking import cost as ranking
 from spingraph_ext.search.request import Request
 from spingraph_ext.search.verify import verify
@@ -44,6 +45,7 @@ class Stream:
         ):
             request.check_all_orderings()
         self.request, self.constraints = request, replace(constraints, orders=request.orders, kinds=request.kinds)
+        warn_of_hidden_altermagnets(request, self.constraints)
         self.candidates = Candidates(request, self.constraints, exhaustive)
         self.spin_classes = Equivalence(self.candidates.isotropic)
         self.classes = Equivalence(self.candidates.crystal_group) if magnetic else self.spin_classes

@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import support
-from invariants import quick, record, scrambled, span, vectors
-from spingraph_ext import SpinGraphWarning, enumerate_families, generate
+from invariants import equivalent_pairs, quick, record, scrambled, span, vectors
+from spingraph_ext import SpinGraphWarning, enumerate_families, generate, iter_structures
 
 UPPER_HANDS = {78, 95, 96, 145, 153, 154, 170, 172, 179, 181, 213}
 GAMMA = [0, 0, 0]
@@ -131,3 +131,36 @@ def test_the_first_structure_ignores_origin_and_atom_order():
     settings = (scrambled(crystal, seed) for seed in range(6))
     firsts = [record(generate(other, "Co", q=change @ [0, 0, 1], limit=1)[0])["symmetry"] for other, change in settings]
     assert all(first == firsts[0] for first in firsts)
+
+
+@pytest.mark.parametrize("symmetry", ["ssg", "msg"])
+def test_a_polygon_of_moments_that_closes_flat_is_listed_once(symmetry):
+    basis = [(0, 0, 0), (0.5, 0, 0.5), (0.27, 0.08, 0.11), (0.06, 0.21, 0.31)]
+    crystal = from_space_group(["Mn", "Mn", "F", "O"], basis, spacegroup=14, cellpar=[6.05, 7.76, 7.81, 90, 90.8, 90])
+    results = generate(crystal, "Mn", symmetry=symmetry, q=GAMMA, zero_total=True, moments=1)
+    assert equivalent_pairs(crystal, results, symmetry, (1, 1, 1)) == []
+    for moments in map(vectors, results):
+        sines = np.linalg.norm(np.cross(moments[:, None], moments), axis=2)
+        assert not ((sines > 1e-9) & (sines < 1e-4)).any()
+
+
+def altermagnet_warnings(call, crystal, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        call(support.atoms(crystal), **options)
+    return sum("altermagnet" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("call", [generate, iter_structures, enumerate_families])
+@pytest.mark.parametrize("symmetry", ["ssg", "msg", "136.499"])
+def test_hidden_altermagnets_are_reported(call, symmetry):
+    options = {"symmetry": symmetry, "supercell": 1}
+    assert altermagnet_warnings(call, "MnF2", kind="antiferromagnet", **options) == 1
+    assert not altermagnet_warnings(call, "MnF2", kind=["antiferromagnet", "altermagnet"], **options)
+    assert not altermagnet_warnings(call, "MnF2", kind="antiferromagnet", order="coplanar", **options)
+
+
+@pytest.mark.parametrize("call", [generate, enumerate_families])
+@pytest.mark.parametrize(("crystal", "options"), [("MnO", {}), ("MnF2", {"q": [0, 0, "1/2"]})])
+def test_no_altermagnet_is_reported_where_none_is_hidden(call, crystal, options):
+    assert not altermagnet_warnings(call, crystal, kind="antiferromagnet", **options)

@@ -155,8 +155,8 @@ def test_a_garnet_is_not_walked_for_twenty_orderings(monkeypatch):
     )
     walked, original = [], signs.sign_solutions
 
-    def counting(values):
-        for batch in original(values):
+    def counting(*arguments):
+        for batch in original(*arguments):
             walked.append(len(batch))
             yield batch
 

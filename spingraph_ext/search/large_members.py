@@ -1,0 +1,193 @@
+"""Step 6 for a family with very many parameters, as in a large cell with little symmetry.
+
+A basis would take memory as the square of the sites, and the equations on its coefficients time as the cube. Here
+patterns are projected onto the family instead, which is linear. The family falls into pieces that share no parameter:
+the orbits of K on the sites, or on the parent's atoms where Q ties an atom's copies together. With many pieces there
+are far more members than anyone could list, so they are drawn at random.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import bsr_array, csr_array
+
+from spingraph_ext.lattice.tolerances import NEGLIGIBLE, ROUNDING, SAME_FINGERPRINT, TINY
+from spingraph_ext.search.balance import cancelling_signs
+from spingraph_ext.search.constraints import Constraints
+from spingraph_ext.search.exact import Members, batch_size, exact_members
+from spingraph_ext.search.family import FamilyArrays
+from spingraph_ext.search.members import SHORTEST_FREE, SPREAD
+
+MOST_PIECES = 40  # for a search on coefficients; more have over 10¹² sign patterns
+_SAMPLES = 4  # of a continuum
+_CONVERGED = 1e-12  # the error of a length
+_STEPS = 40  # of alternating projections, between two looks at their progress
+_PATIENCE = 4  # looks without progress, before a sample is given up
+_PROGRESS = 0.1  # the share of its error that a piece may keep from one look to the next
+_COMMON_DIRECTION = np.sqrt([1.0, 2, 7]) / np.sqrt(10)  # of a ferromagnet; it is normal to no simple line
+_NUDGE = 1e-3  # a random part that decides the signs on sites where the family allows no common direction
+
+
+def is_large(family: FamilyArrays) -> bool:
+    """Whether too many pieces have moments for `MemberSearch`."""
+    if family.dimension <= MOST_PIECES:
+        return False
+    return len(np.unique(_pieces(family)[np.abs(family.generic).max(1) > ROUNDING])) > MOST_PIECES
+
+
+def _pieces(family: FamilyArrays) -> np.ndarray:
+    """The piece (N,) of each site, numbered from 0."""
+    first_of_orbit = family.group.permutations[family.subgroup.members].min(0)
+    are_tied = family.waves is not None and len(family.waves) < family.cell.cells
+    return np.unique(family.cell.local[first_of_orbit] if are_tied else first_of_orbit, return_inverse=True)[1]
+
+
+def _summing(labels: np.ndarray, weights: np.ndarray) -> csr_array:
+    """The matrix (labels, N) that sums over the sites with each label, with weights (N,)."""
+    return csr_array((weights, (labels, np.arange(len(labels)))))
+
+
+class LargeMemberSearch:
+    """The members of one large family. Every pattern here has the shape (N, 3)."""
+
+    def __init__(self, family: FamilyArrays, constraints: Constraints) -> None:
+        self.family, self.constraints, self.pieces = family, constraints, _pieces(family)
+        self._random = np.random.default_rng([constraints.seed, family.dimension, len(family.subgroup.members)])
+        self.has_moment = np.abs(family.generic).max(1) > ROUNDING
+        other = self._projected(self._noise())
+        self.is_on_line = np.abs(np.cross(family.generic, other)).max(1) < ROUNDING
+        # The sets of sites whose weighted moments must cancel: each orbit of the crystal, the whole cell, or none.
+        cell = family.cell
+        self.sets, self.weights = np.zeros(len(cell), dtype=int), constraints.lengths[cell.local]
+        if is_compensated := constraints.net_kinds == {"antiferromagnet"}:
+            self.sets = np.unique(cell.parent.orbits[cell.sites][cell.local], return_inverse=True)[1]
+        self.must_cancel = (is_compensated or constraints.zero_total) and not family.is_compensated
+
+    @property
+    def free_signs(self) -> int:
+        """How many signs `batches` chooses freely."""
+        has_signs = self.constraints.equal_moments is not False and self.is_on_line.all() and self.has_moment.all()
+        return int(self.pieces.max()) if has_signs and len(self._equal_members(1)) else 0
+
+    def batches(self) -> Iterator[Members]:
+        """Members with the wanted lengths, without end if they are sign patterns; failing that, with free lengths."""
+        wanted, found = self.constraints.equal_moments, False
+        are_signs = bool(self.is_on_line.all() and self.has_moment.all())
+        while wanted is not False and not (wanted and self.family.has_empty_sites):
+            patterns = self._equal_members(batch_size(self.family) if are_signs else _SAMPLES, parallel=not found)
+            if not len(patterns):
+                break
+            found = True
+            yield Members(patterns, isolated=are_signs)
+            if not are_signs or self.constraints.kinds == ("ferromagnet",):
+                break
+        if not found and not wanted:
+            yield Members(self._exact([self._free_member()]), isolated=False)
+
+    @cached_property
+    def _spreading(self) -> bsr_array:
+        """The matrix B (3N, 3 orbits) from the moment of each orbit's first site to its orbit, so that P_K = B Bᵀ.
+
+        If the element with spin matrix O takes site i to the first site, S_i = Oᵀ S_first. The first site's own moment
+        is confined by the mean spin matrix of the elements that fix it.
+        """
+        subgroup = self.family.subgroup
+        images = self.family.group.permutations[subgroup.members]
+        firsts, orbits, sizes = np.unique(images.min(0), return_inverse=True, return_counts=True)
+        fixing = images[:, firsts] == firsts
+        allowed = np.tensordot(fixing / fixing.sum(0), subgroup.spins, (0, 0)) @ subgroup.allowed_axes
+        blocks = subgroup.spins[images.argmin(0)].transpose(0, 2, 1) @ (allowed / np.sqrt(sizes)[:, None, None])[orbits]
+        return bsr_array((blocks, orbits, np.arange(len(orbits) + 1)))
+
+    @cached_property
+    def _gathering(self) -> bsr_array:
+        return self._spreading.T
+
+    def _projected(self, pattern: np.ndarray) -> np.ndarray:
+        """The nearest member of the family: P_Q P_K, two projectors that commute."""
+        return self.family.group.project((self._spreading @ (self._gathering @ pattern.ravel())).reshape(-1, 3))
+
+    @cached_property
+    def _net(self) -> csr_array:
+        return _summing(self.sets, self.weights)
+
+    def _cancelled(self, member: np.ndarray) -> np.ndarray:
+        """The nearest member with no net moment on any set. K fixes a net moment, so its share can be taken off."""
+        shares = (self._net @ member) / (self._net @ self.weights)[:, None]
+        return member - self.weights[:, None] * shares[self.sets]
+
+    def _noise(self) -> np.ndarray:
+        return self._random.normal(size=(len(self.family.cell), 3))
+
+    def _unit(self, pattern: np.ndarray) -> np.ndarray:
+        return pattern * (self.has_moment / (np.linalg.norm(pattern, axis=1) + TINY))[:, None]
+
+    def _length_errors(self, pattern: np.ndarray) -> np.ndarray:
+        return np.abs(np.linalg.norm(pattern, axis=1) - self.has_moment)
+
+    def _start(self, parallel: bool = False) -> np.ndarray:
+        if self.constraints.kinds == ("ferromagnet",) and not self.is_on_line.all():
+            return self._projected(_COMMON_DIRECTION + SPREAD * self._unit(self._noise()))
+        return self._projected(_COMMON_DIRECTION + _NUDGE * self._noise() if parallel else self._noise())
+
+    def _equal_members(self, count: int, parallel: bool = False) -> np.ndarray:
+        """Up to `count` exact members (b, N, 3) with the wanted lengths. The first is as `parallel` as signs allow."""
+        patterns = []
+        for number in range(count):
+            pattern = self._equalised(self._start(parallel and number == 0 and bool(self.is_on_line.all())))
+            if pattern is not None and self.must_cancel:
+                pattern = self._balanced(pattern)
+            if pattern is None:
+                break
+            patterns.append(pattern)
+        return self._exact(patterns)
+
+    def _equalised(self, member: np.ndarray) -> np.ndarray | None:
+        """Give each moment its length and project again, in turn. A piece that is stuck starts afresh by itself."""
+        previous, solved, idle = np.full(self.pieces.max() + 1, np.inf), 0, 0
+        while idle < _PATIENCE:
+            for _ in range(_STEPS):
+                member = self._projected(self._unit(member))
+                if self._length_errors(member).max() < _CONVERGED:
+                    return member
+            errors = np.zeros_like(previous)
+            np.maximum.at(errors, self.pieces, self._length_errors(member))
+            is_stuck = (errors >= _CONVERGED) & (errors > _PROGRESS * previous)
+            member = np.where(is_stuck[self.pieces, None], self._start(), member)
+            now_solved = int((errors < _CONVERGED).sum())
+            idle = 0 if now_solved > solved else idle + int(is_stuck.any())
+            previous, solved = np.where(is_stuck, np.inf, errors), now_solved
+        return None
+
+    def _balanced(self, member: np.ndarray) -> np.ndarray | None:
+        """Cancel the net moments and keep the lengths: reverse whole pieces on lines, and turn the others."""
+        piece_nets = _summing(self.pieces, self.weights) @ member
+        set_of_piece = np.zeros(len(piece_nets), dtype=int)
+        set_of_piece[self.pieces] = self.sets
+        signs = np.ones(len(piece_nets))
+        for rigid in np.setdiff1d(self.sets, self.sets[~self.is_on_line]):
+            chosen = cancelling_signs(piece_nets[set_of_piece == rigid], self._random)
+            if chosen is None:
+                return None
+            signs[set_of_piece == rigid] = chosen
+        member, previous = member * signs[self.pieces, None], np.inf
+        while True:
+            for _ in range(_STEPS):
+                member = self._cancelled(self._projected(self._unit(member)))
+                if (error := self._length_errors(member).max()) < _CONVERGED:
+                    return member
+            if error > previous / 2:
+                return None
+            previous = error
+
+    def _free_member(self) -> np.ndarray:
+        lengths = self._random.uniform(SHORTEST_FREE, 1, self.pieces.max() + 1)[self.pieces, None]
+        member = self._projected(lengths * self._unit(self._start(parallel=self.constraints.kinds == ("ferromagnet",))))
+        member = self._cancelled(member) if self.must_cancel else member
+        longest = np.linalg.norm(member, axis=1).max()
+        return member / longest if longest > NEGLIGIBLE else np.zeros_like(member)
+
+    def _exact(self, patterns: list[np.ndarray]) -> np.ndarray:
+        stacked = np.reshape([pattern for pattern in patterns if pattern.any()], (-1, len(self.family.cell), 3))
+        return exact_members(self.family, self.constraints, stacked, SAME_FINGERPRINT)
