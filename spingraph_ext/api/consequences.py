@@ -61,6 +61,8 @@ class Identification(Symmetry):
         self._crystal_cell = None
         record = (structure.info if isinstance(structure, Atoms) else structure.properties).get("spingraph")
         match record:
+            case {"symmetry": {"parent": "ssg"}, "order": "collinear"}:
+                pass  # these are made as plain numbers, so any vectors are the user's own
             case {"symmetry": {"bns": None}}:  # made under a spin space group, so its spin frame is arbitrary
                 self._has_spin_axes = False
         match record:

@@ -6,9 +6,8 @@ operations narrow W to the first rows of those copies, and the operations then m
 
 import numpy as np
 
+from spingraph_ext.lattice.tolerances import NEGLIGIBLE
 from spingraph_ext.representations.little_group import LittleGroup
-
-_ZERO = 1e-6  # the matrices here are exact up to rounding, and their entries are of order 1
 
 
 def mode_counts(little: LittleGroup, sites: np.ndarray, axial: bool) -> dict[str, int]:
@@ -58,7 +57,7 @@ def _copies(matrices: np.ndarray, projector: np.ndarray, trials: np.ndarray) -> 
     first_rows = _first_rows(matrices, projector)
     copies, left = [], projector
     for trial in trials:
-        if np.linalg.norm(first := left @ (first_rows @ trial)) > _ZERO:
+        if np.linalg.norm(first := left @ (first_rows @ trial)) > NEGLIGIBLE:
             # The overlaps <h v, v> are the same for every unit first row v, so each copy gets the same matrices.
             copies.append(_orthonormal(matrices @ first))
             left = left - copies[-1].T @ copies[-1].conj()
@@ -73,7 +72,7 @@ def _first_rows(matrices: np.ndarray, projector: np.ndarray) -> np.ndarray:
         for factor in (1, 1j) if np.iscomplexobj(matrices) else (1,):
             inside = factor * space.conj().T @ matrix @ space
             values, vectors = np.linalg.eigh(inside + inside.conj().T)
-            same = np.abs(values[:, None] - values) < _ZERO
+            same = np.abs(values[:, None] - values) < NEGLIGIBLE
             space = space @ vectors[:, same[::-1][same[::-1].sum(1).argmin()]]  # the smallest eigenspace, highest first
     return space @ space.conj().T
 
@@ -83,6 +82,6 @@ def _orthonormal(vectors: np.ndarray) -> np.ndarray:
     found = np.zeros((0, vectors.shape[1]), dtype=vectors.dtype)
     for vector in vectors / np.linalg.norm(vectors[0]):
         rest = vector - (found.conj() @ vector) @ found
-        if (length := np.linalg.norm(rest)) > _ZERO:
+        if (length := np.linalg.norm(rest)) > NEGLIGIBLE:
             found = np.vstack([found, rest / length])
     return found

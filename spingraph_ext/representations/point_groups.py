@@ -6,6 +6,7 @@ import moyopy
 import numpy as np
 
 from spingraph_ext.groups.spin_group import SpinGroup
+from spingraph_ext.lattice.tolerances import NEGLIGIBLE
 
 # For each class, the black-and-white groups by the class of their unprimed half.
 _BLACK_AND_WHITE = {
@@ -64,7 +65,7 @@ class PointGroup:
         rotations, span = cartesian_rotations(group), moment_span(group)
         is_central = np.abs(np.einsum("gii->g", group.rotations)) == 3
         signs = np.einsum("gij,ji->g", group.spins, span) / max(np.trace(span), 1)
-        kept = is_central & (np.abs(signs) > 0.999)  # a spin rotation by 3° or more is below this
+        kept = is_central & (np.abs(signs) > 1 - NEGLIGIBLE)
         return cls(rotations[kept], np.sign(signs[kept]))
 
     def in_frame(self, frame: np.ndarray) -> "PointGroup":

@@ -23,6 +23,8 @@ from spingraph_ext.lattice.parent import ParentCell
 from spingraph_ext.representations.table import TRANSLATION_STEPS, StandardGroup, standard_group
 
 _SAME_LENGTH = 0.01  # Å; lengths that differ by less are a tie, so that noise does not choose the setting
+_SAME_CELL = 0.02  # in cell units: the given cell may be strained a little against the symmetric one
+_PAST_HALF = 0.501  # origins are wrapped to just past 1/2, so that noise cannot move one at 1/2 to -1/2
 _ORIGIN_STEPS = 24  # standard origins lie apart by multiples of 1/24 of the axes
 # The weight of each axis's cosine with x, y and z. They are unequal so that no two sets of axes tie.
 _ALIGNMENT = np.array([[1.0, 0.031, 0.007], [-0.013, 0.9, 0.017], [0.003, 0.002, 1.1]])
@@ -89,7 +91,7 @@ def nearest_setting(parent: ParentCell, given: np.ndarray) -> Setting:
 def changes_of_axes(group: StandardGroup, axes: np.ndarray, given: np.ndarray) -> Iterator[np.ndarray]:
     """Integer matrices that make other right-handed axes, the most wanted first. Not all keep the group's form."""
     as_given = given @ np.linalg.inv(axes)
-    if is_integer(as_given, 0.02).all() and round(np.linalg.det(rounded(as_given))) == 1:
+    if is_integer(as_given, _SAME_CELL).all() and round(np.linalg.det(rounded(as_given))) == 1:
         yield rounded(as_given)
     system = _system(group.number)
     shortest = reducing_matrix(axes, (system in ("triclinic", "monoclinic"), system == "triclinic", True))
@@ -152,7 +154,7 @@ def _polar_axes(group: StandardGroup) -> np.ndarray:
 
 def nearest_origin(group: StandardGroup, origins: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """Of fractional origins (s, 3), the one nearest to zero; of equally near ones, the most positive."""
-    origins = np.where(_polar_axes(group), 0, origins - np.ceil(origins - 0.501))
+    origins = np.where(_polar_axes(group), 0, origins - np.ceil(origins - _PAST_HALF))
     distances = np.linalg.norm(origins @ axes, axis=1)
     nearest = origins[distances < distances.min() + _SAME_LENGTH]
     return max(nearest, key=lambda origin: origin.round(2).tolist())

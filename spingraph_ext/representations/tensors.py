@@ -5,9 +5,11 @@ from itertools import product
 
 import numpy as np
 
+from spingraph_ext.lattice.tolerances import NEGLIGIBLE
 from spingraph_ext.representations.point_groups import PointGroup
 
-_ZERO = 1e-6  # the groups are exact, so this only has to pass over rounding errors
+_SHOWN = 5e-4  # a smaller component is left out of the text
+_LEADING = 0.01  # a smaller one may only come from a frame that is a little off the axes, so it leads no tensor
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class TensorType:
             terms = [
                 f"{'+' if value > 0 else '-'} {abs(value):.3g} {name}".replace(" 1 ", " ")
                 for name, value in zip(names, tensor.ravel(), strict=True)
-                if abs(value) > 5e-4 and not (self.holds_stress and name[-2] > name[-1])
+                if abs(value) > _SHOWN and not (self.holds_stress and name[-2] > name[-1])
             ]
             sums.append(" ".join(terms).removeprefix("+ "))
         return ", ".join(sums) or "none"
@@ -71,9 +73,8 @@ def _echelon_form(rows: np.ndarray) -> np.ndarray:
     """The reduced row echelon form of orthonormal rows."""
     pivots: list[int] = []
     for column in range(rows.shape[1]):
-        # A frame that is a little off the crystal's axes must not make a leading component out of a tiny one.
-        if len(pivots) < len(rows) and np.linalg.svd(rows[:, [*pivots, column]], compute_uv=False)[-1] > 1e-2:
+        if len(pivots) < len(rows) and np.linalg.svd(rows[:, [*pivots, column]], compute_uv=False)[-1] > _LEADING:
             pivots.append(column)
     if len(pivots) == len(rows):
         rows = np.linalg.solve(rows[:, pivots], rows)
-    return np.where(np.abs(rows) < _ZERO, 0.0, rows.round(12))
+    return np.where(np.abs(rows) < NEGLIGIBLE, 0.0, rows.round(12))

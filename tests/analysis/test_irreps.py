@@ -171,6 +171,13 @@ def test_moments_without_a_direction_warn_unless_it_does_not_matter():
             assert decompose(structure, symmetry="ssg")[0].label.startswith("GM")
 
 
+@pytest.mark.filterwarnings("error::spingraph_ext.SpinGraphWarning")
+def test_vectors_that_the_user_puts_along_z_have_a_direction():
+    (structure,) = generate(support.structure("MnF2"), kind="altermagnet", limit=1)
+    structure.add_site_property("magmom", [[0, 0, moment] for moment in structure.site_properties["magmom"]])
+    assert shares(structure) == {"mGM2+": 1}
+
+
 @pytest.mark.parametrize(
     "q",
     [
