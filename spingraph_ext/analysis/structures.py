@@ -53,7 +53,7 @@ def decompose(
     Returns:
         A list of components with `label`, `q`, `amplitude`, `share`, `setting` and `moments`. The shares sum to 1.
     """
-    axial, found = is_axial(symmetry), _identified(structure, symprec, moment_tolerance, loose)
+    axial, found = is_axial(symmetry), identify(structure, symprec, moment_tolerance, loose=loose)
     _check_spin_axes(found, axial, "irreps")
     return found._decomposition(axial)
 
@@ -72,7 +72,7 @@ def properties(
         `piezomagnetic`, each a basis of the allowed Cartesian tensors; `allowed`, the names of those that are not
         empty; and `spin_splitting`, such as "d-wave", or None.
     """
-    return _identified(structure, symprec, moment_tolerance, loose).properties
+    return identify(structure, symprec, moment_tolerance, loose=loose).properties
 
 
 def domains(
@@ -92,7 +92,7 @@ def domains(
         the structure's Cartesian frame and origin. Those that fit its cell have its cell and its order of atoms.
     """
     axial, crystal = is_axial(symmetry), load_crystal(structure)
-    found = _identified(crystal, symprec, moment_tolerance, loose)
+    found = identify(crystal, symprec, moment_tolerance, loose=loose)
     if found.order == "nonmagnetic":
         raise SpinGraphError(f"No moment is above moment_tolerance={moment_tolerance}, so there are no domains.")
     _check_spin_axes(found, axial, "domains")
@@ -127,8 +127,3 @@ def is_axial(symmetry: object) -> bool:
 def _check_spin_axes(found: Identification, axial: bool, what: str) -> None:
     if axial and not found._has_spin_axes:
         warn(NO_SPIN_AXES.format(f"The {what} hold only") + " Or pass symmetry='ssg' to this call.")
-
-
-def _identified(structure: CrystalLike, symprec: float, moment_tolerance: float, loose: bool | None) -> Identification:
-    crystal = load_crystal(structure)
-    return Identification(identify(crystal, symprec, moment_tolerance, loose=loose), crystal)

@@ -8,6 +8,7 @@ from ase import Atoms
 from spingraph_ext.adapters.calculated import is_calculated
 from spingraph_ext.adapters.crystal_arrays import Crystal, crystal_arrays
 from spingraph_ext.api.argument_types import CrystalLike
+from spingraph_ext.api.consequences import Identification
 from spingraph_ext.api.loading import load_crystal
 from spingraph_ext.checks import flag
 from spingraph_ext.errors import SpinGraphError, warn
@@ -22,7 +23,7 @@ def identify(
     moment_tolerance: float = MOMENT_TOLERANCE,
     *,
     loose: bool | None = None,
-) -> Symmetry:
+) -> Identification:
     """The maximal symmetry and the name of a magnetic structure, whatever cell it is given in.
 
     Args:
@@ -36,7 +37,8 @@ def identify(
 
     Returns:
         An object with `name`, `shells`, `bns`, `bns_symbol`, `ssg`, `order`, `kind`, `g0`, `l0`, `k_index`,
-        `q_in_cell`, `q`, `parent_lattice`, `operations` (the spin space group) and `magnetic_operations`.
+        `q_in_cell`, `q`, `parent_lattice`, `operations` (the spin space group) and `magnetic_operations`; and with
+        `irreps` and `properties`, as `spingraph_ext.analysis` gives them.
     """
     for option, value, unit, usual in (
         ("symprec", symprec, "Å", SYMPREC),
@@ -48,14 +50,14 @@ def identify(
     crystal = load_crystal(structure)
     arrays = crystal_arrays(crystal)
     if (loose is not None and flag("loose", loose)) or (undecided and is_calculated(crystal)):
-        return loose_symmetry(arrays, symprec, float(moment_tolerance))
+        return Identification(loose_symmetry(arrays, symprec, float(moment_tolerance)), crystal)
     found = symmetry_of(arrays, symprec, float(moment_tolerance))
     if undecided and not _is_as_generated(crystal, found) and (hidden := hidden_symmetry(arrays, found)):
         warn(
             f"Slightly looser tolerances find more symmetry: {_summary(hidden)} in place of {_summary(found)}. "
             "If the difference is noise, pass loose=True. If it is meant, pass loose=False."
         )
-    return found
+    return Identification(found, crystal)
 
 
 def _is_as_generated(crystal: Crystal, found: Symmetry) -> bool:
