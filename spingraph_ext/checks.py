@@ -19,6 +19,14 @@ def choices(option: str, value: object, allowed: Sequence[str]) -> tuple[str, ..
     return tuple(name for name in allowed if name in names)
 
 
+def names(option: str, value: object) -> tuple[str, ...]:
+    """One piece of text or several."""
+    given = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if not given or not all(isinstance(name, str) for name in given):
+        raise SpinGraphError(f"{option}={value!r} cannot be used. Give a name as text, or a list of names.")
+    return tuple(map(str, given))
+
+
 def whole_number(option: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise SpinGraphError(f"{option}={value!r} cannot be used. Give a whole number, {least} or more.")

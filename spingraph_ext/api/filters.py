@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from difflib import get_close_matches
 from typing import Protocol, TypeVar
 
+from spingraph_ext.api.options import Options
 from spingraph_ext.errors import SpinGraphError, warn
 from spingraph_ext.labels.symmetry import Symmetry
 from spingraph_ext.representations.little_group import full_label
@@ -33,9 +34,9 @@ Result = TypeVar("Result", bound=_Result)
 class ResultFilter:
     """The filter of one request. Making it refuses labels that the crystal does not have."""
 
-    def __init__(self, request: Request, irrep: tuple[str, ...] | None, allows: tuple[str, ...] | None) -> None:
+    def __init__(self, request: Request, options: Options) -> None:
         self._parent, self._axial = request.parent, request.groups[0].magnetic
-        self._irreps, self._allows = irrep or (), allows or ()
+        self._irreps, self._allows = tuple(options.irrep or ()), tuple(options.allows or ())
         self._tensors = [name for name in self._allows if name in TENSORS]
         self._waves = [name for name in self._allows if name in WAVES]
         for label in self._irreps:

@@ -1,7 +1,7 @@
 """The main job: from a crystal to its families and its magnetic structures."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any
 
@@ -18,6 +18,7 @@ from spingraph_ext.api.argument_types import (
 )
 from spingraph_ext.api.family import Family
 from spingraph_ext.api.family_table import FamilyList
+from spingraph_ext.api.filters import ResultFilter
 from spingraph_ext.api.loading import load_crystal
 from spingraph_ext.api.options import DEFAULT_LIMIT, DEFAULT_SYMPREC, Options, with_documented_options
 from spingraph_ext.api.planning import constraints, plan
@@ -51,6 +52,8 @@ def generate(
     seed: int = 0,
     symprec: float = DEFAULT_SYMPREC,
     kind: Kinds | None = None,
+    irrep: str | Iterable[str] | None = None,
+    allows: str | Iterable[str] | None = None,
     require_all_q: bool = False,
     lower_symmetry: bool = False,
     progress: Progress | None = None,
@@ -70,7 +73,8 @@ def generate(
     options = Options.among(locals())
     results = _plan(crystal, options)
     stream = Stream(results.request, constraints(results.crystal, options), exhaustive=limit is None)
-    found, structures, limit = iter(stream), StructureList(), options.limit
+    found = ResultFilter(results.request, options).apply(stream, exhaustive=limit is None)
+    structures, limit = StructureList(), options.limit
     for structure in islice(results.structures(found), limit):
         structures.append(structure)
         if progress is not None:
@@ -97,6 +101,8 @@ def iter_structures(
     seed: int = 0,
     symprec: float = DEFAULT_SYMPREC,
     kind: Kinds | None = None,
+    irrep: str | Iterable[str] | None = None,
+    allows: str | Iterable[str] | None = None,
     require_all_q: bool = False,
     lower_symmetry: bool = False,
 ) -> Iterator[Any]:
@@ -110,7 +116,8 @@ def iter_structures(
     options = Options.among(locals())
     results = _plan(crystal, options)
     stream = Stream(results.request, constraints(results.crystal, options))
-    return islice(results.structures(iter(stream)), options.limit)
+    found = ResultFilter(results.request, options).apply(stream, exhaustive=limit is None)
+    return islice(results.structures(found), options.limit)
 
 
 @with_documented_options
@@ -125,19 +132,23 @@ def enumerate_families(
     order: Orders | None = None,
     symprec: float = DEFAULT_SYMPREC,
     kind: Kinds | None = None,
+    irrep: str | Iterable[str] | None = None,
+    allows: str | Iterable[str] | None = None,
     require_all_q: bool = False,
     lower_symmetry: bool = False,
     progress: Progress | None = None,
 ) -> FamilyList:
     """Every family of magnetic structures, one for each class under the parent, the likeliest first.
 
-    `order` and `kind` are those of a family's generic member.
+    `order`, `kind`, `irrep` and `allows` are those of a family's generic member.
 
     Args:
         {options}
     """
-    results = _plan(crystal, Options.among(locals()))
-    request, families = results.request, all_families(results.request, progress)
+    options = Options.among(locals())
+    results = _plan(crystal, options)
+    request, wanted = results.request, ResultFilter(results.request, options)
+    families = list(wanted.apply(all_families(request, progress)))
     bases = Bases(families, None if request.supercell is None else request.common_cell)
     return FamilyList(Family(family, results, bases) for family in families)
 

@@ -9,13 +9,13 @@ from __future__ import annotations
 
 import inspect
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from spingraph_ext.checks import choices, flag, whole_number
-from spingraph_ext.vocabulary import KINDS, ORDERS
+from spingraph_ext.checks import choices, flag, names, whole_number
+from spingraph_ext.vocabulary import KINDS, ORDERS, PROPERTIES
 
 if TYPE_CHECKING:
     from spingraph_ext.api.argument_types import Kinds, Lengths, Orders, Parent, Progress, Sites, Supercell, Vectors
@@ -70,6 +70,19 @@ class Options:
         '"ferromagnet", "ferrimagnet", "antiferromagnet", "altermagnet", or several.',
         _or_none(partial(choices, allowed=KINDS)),
     )
+    irrep: str | Iterable[str] | None = _option(
+        None,
+        '"single" keeps the results that have one primary irrep. A label such as "mGM4+", or several, keeps those '
+        "whose one primary irrep it is.",
+        _or_none(names),
+    )
+    allows: str | Iterable[str] | None = _option(
+        None,
+        'Keep the results whose symmetry allows "magnetisation", "anomalous_hall", "polarisation", "magnetoelectric", '
+        '"piezomagnetic", "spin_splitting" or a wave type such as "d-wave". Several mean all of them, and any one of '
+        'the wave types. Under "ssg" a tensor counts if some direction of the spins allows it.',
+        _or_none(partial(choices, allowed=PROPERTIES)),
+    )
     moments: Lengths | None = _option(
         None, "Lengths in μB, such as {\"Mn\": 5.0}; else the input's own, else pymatgen's defaults."
     )
@@ -119,8 +132,8 @@ _TEXTS = {
 
 def with_documented_options(function: Documented) -> Documented:
     """Replace the line `{options}` of a docstring by the description of each option in the signature."""
-    names = [name for name in inspect.signature(function).parameters if name in _TEXTS]
+    listed = [name for name in inspect.signature(function).parameters if name in _TEXTS]
     indents: dict[str, Any] = {"initial_indent": " " * 4, "subsequent_indent": " " * 8}
-    lines = [textwrap.fill(f"{name}: {_TEXTS[name]}", 110, **indents) for name in names]
+    lines = [textwrap.fill(f"{name}: {_TEXTS[name]}", 110, **indents) for name in listed]
     function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("    {options}", "\n".join(lines))
     return function

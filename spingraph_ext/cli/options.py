@@ -7,7 +7,7 @@ from typing import Any
 
 from spingraph_ext.api.options import DEFAULTS
 from spingraph_ext.errors import SpinGraphError
-from spingraph_ext.vocabulary import KINDS, ORDERS
+from spingraph_ext.vocabulary import KINDS, ORDERS, PROPERTIES
 
 _FLAGS = "|".join((*DEFAULTS, "block", "overwrite", "workers", "timeout", "moment_tolerance", "loose"))
 _NUMBERS = re.compile(r"(?=.*\d)[-+−\d\s.,/()\[\]eE]+")
@@ -35,6 +35,9 @@ def add_family_options(parser: argparse.ArgumentParser) -> None:
     add("--max-cell-size", type=int, metavar="N", help="most primitive cells (2 without --supercell and --q)")
     add("--order", **several, metavar="NAME", help=", ".join(ORDERS))
     add("--kind", **several, metavar="NAME", help=", ".join(KINDS))
+    absent: dict[str, Any] = {**several, "default": argparse.SUPPRESS}  # a stored batch has a hash of its options
+    add("--irrep", **absent, metavar="LABEL", help="single, or the primary irrep, such as mGM4+")
+    add("--allows", **absent, metavar="NAME", help=", ".join(PROPERTIES))
     add("--require-all-q", action="store_true", help="every --q must be present")
     add("--lower-symmetry", action="store_true", help="let the selection split an orbit of equivalent sites")
     add(
@@ -165,5 +168,7 @@ _FROM_WORDS: dict[str, Callable[[Sequence[str]], Any]] = {  # the options that t
     "magnetic": lambda words: [_name_or_index(word) for word in words],
     "order": lambda words: [word.lower() for word in words],
     "kind": lambda words: [word.lower() for word in words],
+    "irrep": list,
+    "allows": lambda words: [word.lower() for word in words],
     "moments": _lengths,
 }

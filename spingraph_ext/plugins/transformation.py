@@ -26,6 +26,7 @@ from spingraph_ext.parents.serialise import group_from_dict, group_to_dict
 FORMAT_VERSION = 1
 STORED_MODULE = "spingraph_ext.adapters.transformation"  # the name in stored JSON, which an alias keeps alive
 _OPTIONS = tuple(name for name in DEFAULTS if name != "progress")
+_STORED_IF_SET = ("irrep", "allows")  # so that a transformation without them is stored as it always was
 _LABELS = ("rank", "symmetry", "order", "kind", "q", "free_parameters")
 _HISTORY = ("input_structure", "output_parameters")  # what TransformedStructure adds to the dictionary
 
@@ -41,6 +42,8 @@ class SymmetricMagneticTransformation(AbstractTransformation):
     moments: Lengths | None
     limit: int | None
     progress: Progress | None
+    irrep: str | Iterable[str] | None = None  # these defaults serve objects that were pickled without them
+    allows: str | Iterable[str] | None = None
 
     def __init__(
         self,
@@ -52,6 +55,8 @@ class SymmetricMagneticTransformation(AbstractTransformation):
         max_cell_size: int | None = None,
         order: Orders | None = None,
         kind: Kinds | None = None,
+        irrep: str | Iterable[str] | None = None,
+        allows: str | Iterable[str] | None = None,
         moments: Lengths | None = None,
         equal_moments: bool | None = None,
         zero_total: bool = False,
@@ -106,7 +111,7 @@ class SymmetricMagneticTransformation(AbstractTransformation):
 
     def as_dict(self) -> dict[str, Any]:
         """Plain JSON. `moments` becomes a list of pairs, since JSON would turn a site index as a key into text."""
-        data = {name: getattr(self, name) for name in _OPTIONS}
+        data = {name: getattr(self, name) for name in _OPTIONS if name not in _STORED_IF_SET or getattr(self, name)}
         if isinstance(self.moments, Mapping):
             data["moments"] = {"pairs": [[_plain(key), _plain(value)] for key, value in self.moments.items()]}
         if isinstance(self.symmetry, SpinGroup):
