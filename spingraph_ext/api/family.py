@@ -1,20 +1,28 @@
 """A family of magnetic structures, as users see it."""
 
+import os
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pymatgen.core import Structure
 
+from spingraph_ext.api import family_model
 from spingraph_ext.api.results import ResultBuilder
 from spingraph_ext.api.tables import basis_table, symmetry_text
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.graph.fourier import to_amplitudes
 from spingraph_ext.groups.spin_group import SpinGroup
+from spingraph_ext.io.atomic import write_text
+from spingraph_ext.io.cif.standard_cell import spatial_part, standard_cell
 from spingraph_ext.labels.numbers import bns_number
 from spingraph_ext.labels.symmetry import Symmetry
 from spingraph_ext.lattice.propagation import Vector, Waves, format_q
+from spingraph_ext.parents.findspingroup_access import bns_symbols
+from spingraph_ext.representations.primary import OrderIrreps, order_irreps
+from spingraph_ext.representations.setting import own_setting
 from spingraph_ext.search.family import Bases, FamilyArrays, graphs
+from spingraph_ext.search.supergroups import is_k_maximal, is_maximal
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -28,7 +36,7 @@ class Family:
 
     def __init__(self, family: FamilyArrays, results: ResultBuilder, bases: Bases) -> None:
         self._family, self._results, self._bases, self._supercell = family, results, bases, bases.supercell
-        self._named = family.group.parent_group.named
+        self._named, self._magnetic = family.group.named, family.group.magnetic
 
     def __repr__(self) -> str:
         vectors = " ".join(map(format_q, self.q))
@@ -36,9 +44,7 @@ class Family:
 
     @property
     def _symmetry_text(self) -> str:
-        return symmetry_text(
-            self.bns if self._family.group.parent_group.magnetic else None, self.g0, self.l0, self.k_index
-        )
+        return symmetry_text(self.bns if self._magnetic else None, self.g0, self.l0, self.k_index)
 
     @property
     def dimension(self) -> int:
@@ -105,7 +111,7 @@ class Family:
         if self._named or not self._results.request.may_repeat:
             return family.subgroup.spin_group()
         # A family that lacks some of Q can have symmetry outside G_Q.
-        return family.symmetry.magnetic_operations if family.group.parent_group.magnetic else family.symmetry.operations
+        return family.symmetry.magnetic_operations if self._magnetic else family.symmetry.operations
 
     @property
     def order(self) -> str:
@@ -120,14 +126,19 @@ class Family:
     @cached_property
     def bns(self) -> str:
         """The BNS number of K. Under a spin space group, that of a generic member in the spin frame of `basis`."""
-        return bns_number(self.operations) if self._family.group.parent_group.magnetic else self._family.symmetry.bns
+        return bns_number(self.operations) if self._magnetic else self._family.symmetry.bns
+
+    @property
+    def bns_symbol(self) -> str:
+        """The symbol of `bns`, such as "Pn'ma'"."""
+        return bns_symbols()[self.bns]
 
     @cached_property
     def ssg(self) -> str:
         """The findspingroup index of K, or "no index". Under a magnetic space group, that of a generic member."""
         from spingraph_ext.labels.ssg_index import ssg_index
 
-        return self._family.symmetry.ssg if self._family.group.parent_group.magnetic else ssg_index(self.operations)
+        return self._family.symmetry.ssg if self._magnetic else ssg_index(self.operations)
 
     @property
     def g0(self) -> int:
@@ -143,6 +154,62 @@ class Family:
     def k_index(self) -> int:
         """How many primitive cells of G0 one of L0 holds."""
         return self._family.numbers[2]
+
+    @cached_property
+    def maximal(self) -> bool:
+        """Whether no member has more symmetry than K. Filters such as `order` and `kind` do not affect it."""
+        return is_maximal(self._results.request, self._family)
+
+    @cached_property
+    def k_maximal(self) -> bool | None:
+        """MAXMAGN's stricter test, in which groups that allow no moment count too. None under a spin space group."""
+        return self.maximal and is_k_maximal(self._family) if self._magnetic else None
+
+    @cached_property
+    def index(self) -> int:
+        """The index of K in the parent, time reversal included. Under a spin space group, that of K's spatial part."""
+        group, members = self._family.group, self._family.subgroup.members
+        lost_rotations = len(np.unique(group.parent_group.operations)) / len(np.unique(group.operations))
+        # Under a spin space group, elements that differ only in their spin parts count once.
+        places = np.column_stack([group.operations, group.shifts])
+        whole, kept = (len(rows if self._magnetic else np.unique(rows, axis=0)) for rows in (places, places[members]))
+        return round(lost_rotations * whole / (kept if self._named else len(self.operations)))
+
+    @cached_property
+    def irreps(self) -> OrderIrreps:
+        """Its primary and secondary irreps, with the setting of their labels; see docs/irreps.md."""
+        family = self._family
+        return order_irreps(own_setting(family.cell.parent), family.cell, family.generic, self._magnetic)
+
+    @cached_property
+    def transformation(self) -> str:
+        """K's standard axes and origin in units of the cell that was passed, such as "b,c,a;0,0,1/2".
+
+        Under a spin space group they are those of its spatial part G0.
+        """
+        parent = self._family.cell.parent
+        given = parent.input_matrix @ parent.lattice
+        group = self.operations if self._magnetic else spatial_part(self.operations)
+        return standard_cell(group, given).transformation(given)
+
+    @cached_property
+    def moment_forms(self) -> dict[int, str]:
+        """For the first site in `cell` of each magnetic orbit under K, the moments that it can have, as "mx,2mx,0".
+
+        The components are along the axes of the cell that was passed. Under a spin space group they are Cartesian.
+        """
+        return family_model.moment_forms(self._family, self._results.layout(self._family.cell), self.basis)
+
+    def write_mcif(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a model to refine: a generic member in the standard cell of `bns`, with its moments' constraints."""
+        if not isinstance(path, str | os.PathLike):
+            raise SpinGraphError(f"A {type(path).__name__} is not a file name. Pass a string or a Path.")
+        family, basis = self._family, self._solved
+        if self._supercell is not None:
+            basis = basis[:, self._supercell.sites_of(family.cell)]
+        group = self.operations if self._magnetic else family.symmetry.magnetic_operations
+        text = family_model.mcif_text(family, self._results.layout(family.cell), basis, group, self.q)
+        write_text(path, text, overwrite=overwrite)
 
     def structure(self, coefficients: Any) -> Any:
         """The member Σ coefficients × basis, in μB: Atoms if the crystal was Atoms, else a MagneticStructure."""

@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> int:
     if not families:
         say("No family meets these conditions. Allow a larger cell, or drop a condition.")
         return 1
-    print(listing)
+    print(*map(printable, listing.split("\n")), sep="\n")
     if not args.brief:
         parent = shown[0].structure([1] * shown[0].dimension).properties["spingraph"]["parent"]
         for number, family in enumerate(shown, 1):

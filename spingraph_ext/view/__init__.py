@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from spingraph_ext.view.notebook import notebook_html
     from spingraph_ext.view.page import write_page
     from spingraph_ext.view.static import plot_structures
+    from spingraph_ext.view.subgroups import plot_subgroups
 
 __all__ = [
     "notebook_html",
@@ -20,6 +21,7 @@ __all__ = [
     "plot_parity",
     "plot_structure_3d",
     "plot_structures",
+    "plot_subgroups",
     "plot_symmetry_counts",
     "write_page",
 ]
@@ -34,6 +36,7 @@ __getattr__ = loader(
         "view.notebook": ("notebook_html",),
         "view.page": ("write_page",),
         "view.static": ("plot_structures",),
+        "view.subgroups": ("plot_subgroups",),
     },
 )
 

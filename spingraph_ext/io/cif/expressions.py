@@ -2,13 +2,16 @@
 
 import ast
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from functools import lru_cache
+from itertools import combinations
 
 import numpy as np
 
 from spingraph_ext.errors import SpinGraphError
+
+_NO_COMPONENT = 1e-4  # of a moment of length 1
 
 
 def parse_linear(text: str, letters: str) -> np.ndarray:
@@ -34,6 +37,34 @@ def format_linear(matrix: np.ndarray, letters: str, shift: Sequence[float] | np.
                 text += ("-" if value < 0 else "+") + ("" if size == "1" and letter else size) + letter
         parts.append(text.removeprefix("+") or "0")
     return ",".join(parts)
+
+
+def format_transform(axes: np.ndarray, origin: np.ndarray) -> str:
+    """Such as `b,c,a;0,0,1/2`, for new axes as rows (3, 3) and a new origin (3,), both in units of the old axes."""
+    # An origin in a general place is known no better than the atoms are.
+    places = (text if len(text := format_number(value)) < 8 else f"{round(value, 6) + 0.0:g}" for value in origin)
+    return f"{format_linear(axes, 'abc')};{','.join(places)}"
+
+
+def format_moment_form(vectors: np.ndarray) -> str:
+    """The span of some moments (n, 3), in any axes, as magCIF writes it: `mx,2mx,mz`, or `0,0,0`."""
+    rows = [row for row in vectors if np.abs(row).max() > _NO_COMPONENT]
+    if not rows:
+        return "0,0,0"
+    _, sizes, span = np.linalg.svd(rows, full_matrices=False)
+    span = span[sizes > _NO_COMPONENT * sizes[0]]
+    # The free components are those for which the others are the largest multiples: 2my,my rather than mx,1/2mx.
+    minors = {free: abs(np.linalg.det(span[:, free])) for free in combinations(range(3), len(span))}
+    free = min((free for free in minors if minors[free] > 10 * _NO_COMPONENT), key=lambda free: round(minors[free], 4))
+    factors = np.zeros((3, 3))
+    factors[:, free] = np.linalg.solve(span[:, free], span).T
+    parts = ("".join(f"{x:+.4g}m{axis}" for x, axis in zip(row, "xyz", strict=True) if x) for row in factors.round(4))
+    return ",".join(re.sub(r"(?<=[+-])1(?=m)", "", part).removeprefix("+") or "0" for part in parts)
+
+
+def format_loop(tags: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:
+    """The lines of a loop, after a blank one."""
+    return ["", "loop_", *tags, *(" ".join(map(str, row)) for row in rows)]
 
 
 def format_number(value: float) -> str:

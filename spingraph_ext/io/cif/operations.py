@@ -49,8 +49,8 @@ def block_operations(block: Block) -> SpinGroup:
     if block.has("_space_group_symop_spin_operation"):
         first, second = (_spin_loop(block, name, lattice) for name in ("operation", "lattice"))
     else:
-        first = _locked(lattice, *_triplets(_operation_texts(block)))
-        second = _locked(lattice, *_triplets(_timed(block, _CENTRING) or ["x,y,z"]))
+        first = locked_operations(lattice, *_triplets(_operation_texts(block)))
+        second = locked_operations(lattice, *_triplets(_timed(block, _CENTRING) or ["x,y,z"]))
     # A list that another one outranks is understood too.
     block.column(*_MAGNETIC, *_CENTRING, *_PLAIN)
     _time_columns(block, _MAGNETIC + _CENTRING)
@@ -138,8 +138,10 @@ def _triplets(texts: list) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.array(rows)[:, :, :3], np.array(rows)[:, :, 3], np.array(signs)
 
 
-def _locked(lattice: np.ndarray, rotations: np.ndarray, translations: np.ndarray, signs: np.ndarray) -> SpinGroup:
-    """Operations whose spins turn with the lattice, as axial vectors."""
+def locked_operations(
+    lattice: np.ndarray, rotations: np.ndarray, translations: np.ndarray, signs: np.ndarray
+) -> SpinGroup:
+    """Operations whose spins turn with the lattice, as axial vectors. A sign of -1 marks time reversal."""
     factors = signs * np.sign(np.linalg.det(rotations))
     return SpinGroup(lattice, rotations, translations, factors[:, None, None] * cartesian(lattice, rotations))
 

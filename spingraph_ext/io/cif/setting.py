@@ -1,12 +1,9 @@
 """The symmetry of a magnetic structure, expressed in the cell in which it will be written."""
 
-import warnings
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import spglib
-from pymatgen.core import Structure
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
@@ -15,11 +12,13 @@ from spingraph_ext.adapters.magnetic_cells import site_kinds
 from spingraph_ext.adapters.structure import MagneticStructure
 from spingraph_ext.groups.spin_group import SpinGroup
 from spingraph_ext.io.cif.operations import MAX_OPERATIONS
+from spingraph_ext.io.cif.standard_cell import StandardCell
 from spingraph_ext.lattice.integer import cell_points, hermite, is_integer, reducing_matrix, rounded
 from spingraph_ext.parents.polish import polished, wrapped
 
 POSITION_TOLERANCE = 2e-3  # Å; the most that writing with symmetry may move an atom
 MOMENT_TOLERANCE = 1e-3  # μB; the same for a moment
+_SAME_PLACE = 0.1  # Å; above any tolerance of `identify`, and below half the distance between two atoms
 _IDENTITY = np.eye(3, dtype=int)
 
 
@@ -38,13 +37,6 @@ class Setting(NamedTuple):
     centring: SpinGroup  # the translations, each with its spin part
     atoms: list[Orbit]
     complete: bool  # False when only a subgroup is listed
-
-
-class ParentSetting(NamedTuple):
-    number: int
-    symbol: str
-    cell: np.ndarray  # (3, 3): the file's cell vectors, as rows, in the parent's standard cell
-    origin: np.ndarray  # (3,): the file's origin in that cell
 
 
 def setting_of(structure: MagneticStructure, group: SpinGroup) -> Setting | None:
@@ -108,20 +100,35 @@ def no_symmetry(structure: MagneticStructure) -> Setting:
     return Setting(identity, identity, atoms, complete=False)
 
 
-def parent_setting(structure: Structure, symprec: float = 0.01) -> ParentSetting | None:
-    """The space group of the crystal without its moments, in its standard setting (origin choice 2)."""
-    cell: Any = (structure.lattice.matrix, structure.frac_coords, site_kinds(structure, np.zeros((len(structure), 3))))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)
-        try:
-            found = spglib.get_symmetry_dataset(cell, symprec=symprec)
-            if found is not None and found.choice == "1":
-                found = spglib.get_symmetry_dataset(cell, symprec=symprec, hall_number=found.hall_number + 1)
-        except spglib.SpglibError:
-            return None
-    if found is None:
-        return None
-    return ParentSetting(found.number, found.international, found.transformation_matrix.T, found.origin_shift)
+def standard_setting_of(structure: MagneticStructure, group: SpinGroup, standard: StandardCell) -> Setting:
+    """The structure in the standard cell of a magnetic space group that it has to within `_SAME_PLACE`."""
+    whole, lattice = standard.operations, standard.lattice
+    exact = rounded(structure.lattice.matrix @ np.linalg.inv(group.lattice)) @ group.lattice
+    positions = (structure.frac_coords @ exact - standard.origin) @ np.linalg.inv(lattice)
+    # Atoms are looked up in the primitive cell, where all the copies of one meet, whatever the structure's cell.
+    change = reducing_matrix(group.lattice)
+    to_primitive, heights = lattice @ np.linalg.inv(change @ group.lattice), _heights(change @ group.lattice)
+    tree = KDTree(wrapped(positions @ to_primitive) * heights, boxsize=heights * (1 + 1e-12))
+    atoms, listed = [], np.zeros(len(structure), dtype=bool)
+    for site in range(len(structure)):
+        if listed[site]:
+            continue
+        images = whole.rotations @ positions[site] + whole.translations
+        listed[np.concatenate(tree.query_ball_point(wrapped(images @ to_primitive) * heights, _SAME_PLACE))] = True
+        offsets = images - positions[site]
+        offsets -= np.rint(offsets)
+        fixing = np.linalg.norm(offsets @ lattice, axis=1) < _SAME_PLACE
+        atoms.append(Orbit(site, wrapped(positions[site] + offsets[fixing].mean(0)), whole.spins[fixing].mean(0)))
+    first = np.sort(np.unique(whole.rotations, axis=0, return_index=True)[1])
+    operations, centring = (
+        SpinGroup(lattice, whole.rotations[part], whole.translations[part], whole.spins[part])
+        for part in (first, (whole.rotations == _IDENTITY).all((1, 2)))
+    )
+    return Setting(operations, centring, atoms, complete=True)
+
+
+def _heights(lattice: np.ndarray) -> np.ndarray:
+    return 1 / np.linalg.norm(np.linalg.inv(lattice), axis=0)
 
 
 def _first_connected(permutations: list[np.ndarray]) -> np.ndarray:

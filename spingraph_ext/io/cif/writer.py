@@ -1,8 +1,8 @@
 """Magnetic CIF and spinCIF text, with the structure's own symmetry."""
 
 import re
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Collection
+from itertools import compress
 
 import numpy as np
 from pymatgen.core import Lattice
@@ -11,23 +11,33 @@ from spingraph_ext.adapters.crystal_arrays import crystal_arrays
 from spingraph_ext.adapters.structure import MagneticStructure
 from spingraph_ext.errors import warn
 from spingraph_ext.groups.spin_group import SpinGroup
-from spingraph_ext.io.cif import setting as cif_setting
-from spingraph_ext.io.cif.expressions import format_linear, format_number
+from spingraph_ext.io.cif.expressions import format_linear, format_loop, format_moment_form, format_number
 from spingraph_ext.io.cif.frames import CELL_TAGS, FORMAT_VERSION, standard_lattice, unit_rows
-from spingraph_ext.io.cif.setting import Setting
+from spingraph_ext.io.cif.parent_items import ParentFrame, exact_lattice, frame_of, parent_lines, spaced
+from spingraph_ext.io.cif.setting import MOMENT_TOLERANCE, Setting, no_symmetry, setting_of, standard_setting_of
 from spingraph_ext.io.cif.shared_sites import SPECIES_MOMENTS, WHOLE_SITE_TAG, occupants
+from spingraph_ext.io.cif.standard_cell import standard_cell
 from spingraph_ext.labels.identification import symmetry_of
+from spingraph_ext.labels.symmetry import Symmetry
 from spingraph_ext.lattice.integer import is_integer
+from spingraph_ext.parents.findspingroup_access import bns_symbols
 from spingraph_ext.parents.polish import wrapped
 
 _SUBGROUP_NOTE = (
     "# The label is that of the whole structure. The operations listed may be a subgroup:",
     "# those that preserve this cell and reproduce every position and moment.",
 )
+_MOMENT_TAGS = [
+    f"_atom_site_moment.{name}" for name in ("label", *(f"crystalaxis_{x}" for x in "xyz"), "symmform", "magnitude")
+]
+_SPIN_MOMENT_TAGS = [f"_atom_site_spin_moment.{name}" for name in ("label", "axis_u", "axis_v", "axis_w", "magnitude")]
 
 
-def cif_text(structure: MagneticStructure, spin_group: bool) -> str:
-    """The structure in its own cell, under its spin space group (spinCIF) or its magnetic space group (mcif)."""
+def cif_text(structure: MagneticStructure, spin_group: bool, conventional: bool = False) -> str:
+    """The structure under its spin space group (spinCIF) or its magnetic space group (mcif).
+
+    It is in its own cell or, for an mcif that is `conventional`, in the standard cell of its group.
+    """
     # A CIF cell is right-handed. Reversing all three axes gives one without mirroring the crystal.
     sign = np.sign(np.linalg.det(structure.lattice.matrix))
     lattice = sign * structure.lattice.matrix
@@ -42,64 +52,81 @@ def cif_text(structure: MagneticStructure, spin_group: bool) -> str:
         labels=structure.labels,
     )
     found = symmetry_of(crystal_arrays(crystal))
+    frame = frame_of(structure, found)
+    if conventional:
+        return model_text(crystal, found.magnetic_operations, frame, scalar=_has_scalars(structure))
     name = "operations" if spin_group else "magnetic_operations"
-    setting = cif_setting.setting_of(crystal, getattr(found, name))
+    setting = setting_of(crystal, getattr(found, name))
     if setting is None:
         strict = symmetry_of(crystal_arrays(crystal), symprec=2e-4, moment_tolerance=2e-4)
-        setting = cif_setting.setting_of(crystal, getattr(strict, name)) or cif_setting.no_symmetry(crystal)
+        setting = setting_of(crystal, getattr(strict, name)) or no_symmetry(crystal)
         setting = setting._replace(complete=False)
 
-    parameters = np.array(Lattice(lattice).parameters)
-    axes = np.linalg.solve(standard_lattice(parameters), lattice)
-    lines = ["#\\#CIF_2.0", "data_" + re.sub(r"[^\w.]", "_", crystal.composition.reduced_formula, flags=re.ASCII)]
-    lines += ['_audit_creation_method "spingraph_ext"', f"_spingraph.format_version {FORMAT_VERSION}"]
-    if not np.allclose(axes, np.eye(3), atol=1e-9):
-        lines.append(f'_spingraph.cartesian_axes "{format_linear(axes, "ijk")}"')
-    if isinstance(structure[0].properties.get("magmom"), float):
-        lines.append("_spingraph.moment_form scalar")
-    lines += _parent(crystal, found)
-    lines += ["", *(f"{tag} {_decimal(value)}" for tag, value in zip(CELL_TAGS, parameters, strict=True)), ""]
+    exact = exact_lattice(lattice, frame.parent)
+    lines = _head(crystal, lattice, parent_lines(frame, exact, np.zeros(3)), _has_scalars(structure))
     lines += () if setting.complete else _SUBGROUP_NOTE
     if spin_group:
-        frame = lattice if _is_whole(setting, lattice) else axes
-        lines += _spin_symmetry(setting, found, frame)
-        tags = [f"_atom_site_spin_moment.{name}" for name in ("label", "axis_u", "axis_v", "axis_w", "magnitude")]
+        spin_frame = lattice if _is_whole(setting, lattice) else _cartesian_axes(lattice)
+        lines += _spin_symmetry(setting, found, spin_frame) + _atoms(crystal, setting, spin_frame, _SPIN_MOMENT_TAGS)
     else:
-        frame = lattice
-        lines += _magnetic_symmetry(setting, found)
-        tags = [f"_atom_site_moment.{name}" for name in ("label", *(f"crystalaxis_{x}" for x in "xyz"), "magnitude")]
-    return "\n".join(lines + _atoms(crystal, setting, frame, tags)) + "\n"
+        transformation = standard_cell(found.magnetic_operations, exact).transformation(exact)
+        lines += _magnetic_symmetry(setting, found.bns, transformation) + _atoms(
+            crystal, setting, lattice, _MOMENT_TAGS
+        )
+    return "\n".join(lines) + "\n"
 
 
-def _parent(crystal: MagneticStructure, found: Any) -> list[str]:
-    """The parent group and the propagation vectors, which refer to its standard cell (else to the primitive one)."""
-    parent, lines = cif_setting.parent_setting(crystal), [""]
-    if parent is None:
-        cell, origin = np.rint(crystal.lattice.matrix @ np.linalg.inv(found.parent_lattice)), np.zeros(3)
-    else:
-        cell, origin = parent.cell, wrapped(parent.origin)
-        lines += [
-            f'_parent_space_group.name_H-M_alt "{parent.symbol}"',
-            f"_parent_space_group.IT_number {parent.number}",
-        ]
-        lines.append('_parent_space_group.transform_Pp_abc "a,b,c;0,0,0"')
-    transform = f"{format_linear(cell, 'abc')};{','.join(map(format_number, origin))}"
-    lines.append(f'_parent_space_group.child_transform_Pp_abc "{transform}"')
-    in_primitive = np.linalg.solve(cell, np.rint(crystal.lattice.matrix @ np.linalg.inv(found.parent_lattice)))
-    vectors = [in_primitive @ np.array(q, dtype=float) for q in found.q] or [np.zeros(3)]
-    rows = [(f"k{index}", f"[{' '.join(map(format_number, k))}]") for index, k in enumerate(vectors, 1)]
-    return lines + _loop(("_parent_propagation_vector.id", "_parent_propagation_vector.kxkykz"), rows)
+def model_text(
+    crystal: MagneticStructure,
+    group: SpinGroup,
+    frame: ParentFrame,
+    magnetic: Collection[int] = (),
+    scalar: bool = False,
+) -> str:
+    """An mcif in the standard cell and origin of a magnetic space group, under which the crystal is made exact.
+
+    The sites in `magnetic` get a row of moments even where they have none, so that a refinement can free them.
+    """
+    standard = standard_cell(group, frame.lattice)
+    setting = standard_setting_of(crystal, group, standard)
+    lines = _head(crystal, standard.lattice, parent_lines(frame, standard.lattice, standard.origin), scalar)
+    lines += _magnetic_symmetry(setting, standard.bns, "a,b,c;0,0,0")
+    return "\n".join(lines + _atoms(crystal, setting, standard.lattice, _MOMENT_TAGS, set(magnetic))) + "\n"
 
 
-def _magnetic_symmetry(setting: Setting, found: Any) -> list[str]:
-    lines = [f"_space_group_magn.number_BNS {found.bns}", f'_space_group_magn.name_BNS "{found.bns_symbol}"']
+def _has_scalars(structure: MagneticStructure) -> bool:
+    return isinstance(structure[0].properties.get("magmom"), float)
+
+
+def _cartesian_axes(lattice: np.ndarray) -> np.ndarray:
+    """The rows (3, 3) that a reader of the cell parameters takes for x, y and z."""
+    return np.linalg.solve(standard_lattice(np.array(Lattice(lattice).parameters)), lattice)
+
+
+def _head(crystal: MagneticStructure, lattice: np.ndarray, parent: list[str], scalar: bool) -> list[str]:
+    """Everything up to the symmetry: our private items, the parent's and the cell."""
+    lines = ["#\\#CIF_2.0", "data_" + re.sub(r"[^\w.]", "_", crystal.composition.reduced_formula, flags=re.ASCII)]
+    lines += ['_audit_creation_method "spingraph_ext"', f"_spingraph.format_version {FORMAT_VERSION}"]
+    if not np.allclose(axes := _cartesian_axes(lattice), np.eye(3), atol=1e-9):
+        lines.append(f'_spingraph.cartesian_axes "{format_linear(axes, "ijk")}"')
+    lines += ["_spingraph.moment_form scalar"] * scalar
+    cell = (f"{tag} {_decimal(value)}" for tag, value in zip(CELL_TAGS, Lattice(lattice).parameters, strict=True))
+    return [*lines, *parent, "", *cell, ""]
+
+
+def _magnetic_symmetry(setting: Setting, bns: str, transformation: str) -> list[str]:
+    lines = [
+        f"_space_group_magn.number_BNS {bns}",
+        f'_space_group_magn.name_BNS "{spaced(bns_symbols()[bns])}"',
+        f'_space_group_magn.transform_BNS_Pp_abc "{transformation}"',
+    ]
     for name, group in (("operation", setting.operations), ("centering", setting.centring)):
         tag = f"_space_group_symop_magn_{name}"
-        lines += _loop((f"{tag}.id", f"{tag}.xyz"), enumerate(_triplets(group), 1))
+        lines += format_loop((f"{tag}.id", f"{tag}.xyz"), enumerate(_triplets(group), 1))
     return lines
 
 
-def _spin_symmetry(setting: Setting, found: Any, frame: np.ndarray) -> list[str]:
+def _spin_symmetry(setting: Setting, found: Symmetry, frame: np.ndarray) -> list[str]:
     group, line, plane = setting.operations, ".", "."
     if group.spin_only == "collinear":
         line = _direction(group.axis, group.lattice)
@@ -115,17 +142,24 @@ def _spin_symmetry(setting: Setting, found: Any, frame: np.ndarray) -> list[str]
         tag = f"_space_group_symop_spin_{name}"
         spins = [format_linear(spin, "uvw") for spin in _in_frame(part.spins, frame)]
         rows = zip(range(1, len(part) + 1), _triplets(part), spins, strict=True)
-        lines += _loop((f"{tag}.id", f"{tag}.xyzt", f"{tag}.uvw"), rows)
+        lines += format_loop((f"{tag}.id", f"{tag}.xyzt", f"{tag}.uvw"), rows)
     return lines
 
 
-def _ssg_index(found: Any) -> str:
+def _ssg_index(found: Symmetry) -> str:
     """The index, or CIF's "unknown" for a group outside the published tables: the operations still define it."""
     return f'"{found.ssg}"' if found.order != "nonmagnetic" and found.ssg[0].isdigit() else "?"
 
 
-def _atoms(crystal: MagneticStructure, setting: Setting, frame: np.ndarray, moment_tags: list[str]) -> list[str]:
-    sites, moments, charges, whole = [], [], {}, []
+def _atoms(
+    crystal: MagneticStructure,
+    setting: Setting,
+    frame: np.ndarray,
+    moment_tags: list[str],
+    magnetic: Collection[int] = (),
+) -> list[str]:
+    """The loops of atoms and of moments, whose components are along the rows of `frame` (3, 3)."""
+    sites, moments, carrying, charges, whole = [], [], [], {}, []
     used: set[str] = set()
     to_components = np.linalg.inv(unit_rows(frame))
     site_moments = crystal.moments
@@ -136,7 +170,7 @@ def _atoms(crystal: MagneticStructure, setting: Setting, frame: np.ndarray, mome
             given = own_label or (site.label if site.label != site.species_string else None)
             label, symbol = _label(given, species.symbol, used), species.symbol
             moment = allowed @ (factor * site_moments[index] + rest)
-            if np.linalg.norm(rest - allowed @ rest) > cif_setting.MOMENT_TOLERANCE:
+            if np.linalg.norm(rest - allowed @ rest) > MOMENT_TOLERANCE:
                 warn(f"The moment of {label} has less symmetry than its shared site's mean. It was symmetrised.")
             if factor and not is_mean and moment.any():
                 whole.append((label,))
@@ -144,11 +178,14 @@ def _atoms(crystal: MagneticStructure, setting: Setting, frame: np.ndarray, mome
                 symbol += f"{abs(charge):g}{'-' if charge < 0 else '+'}"
                 charges[symbol] = f"{charge:g}"
             sites.append((label, symbol, *map(_decimal, position), _decimal(occupancy)))
-            moments.append((label, *map(_decimal, (*moment @ to_components, np.linalg.norm(moment)))))
+            size, form = _decimal(float(np.linalg.norm(moment))), format_moment_form(allowed @ to_components)
+            forms = [form] * (moment_tags is _MOMENT_TAGS)
+            moments.append((label, *map(_decimal, moment @ to_components), *forms, size))
+            carrying.append(bool(float(size) or (factor and index in magnetic)))
     tags = [f"_atom_site_{name}" for name in ("label", "type_symbol", "fract_x", "fract_y", "fract_z", "occupancy")]
-    lines = _loop(("_atom_type_symbol", "_atom_type_oxidation_number"), charges.items()) if charges else []
-    lines += _loop((WHOLE_SITE_TAG,), whole) if whole else []
-    return lines + _loop(tags, sites) + _loop(moment_tags, [row for row in moments if float(row[-1])] or moments[:1])
+    lines = format_loop(("_atom_type_symbol", "_atom_type_oxidation_number"), charges.items()) if charges else []
+    lines += format_loop((WHOLE_SITE_TAG,), whole) if whole else []
+    return lines + format_loop(tags, sites) + format_loop(moment_tags, list(compress(moments, carrying)) or moments[:1])
 
 
 def _label(own: str | None, symbol: str, used: set[str]) -> str:
@@ -179,14 +216,10 @@ def _is_whole(setting: Setting, lattice: np.ndarray) -> bool:
     return all(is_integer(_in_frame(part.spins, lattice)).all() for part in (setting.operations, setting.centring))
 
 
-def _direction(axis: Any, basis: np.ndarray) -> str:
+def _direction(axis: np.ndarray | None, basis: np.ndarray) -> str:
     components = axis @ np.linalg.inv(basis)
     return '"' + ",".join(map(format_number, components / components[np.abs(components).argmax()])) + '"'
 
 
-def _decimal(value: Any) -> str:
+def _decimal(value: float) -> str:
     return np.format_float_positional(round(float(value), 10) + 0.0, trim="0")
-
-
-def _loop(tags: Sequence[str], rows: Iterable[Sequence[Any]]) -> list[str]:
-    return ["", "loop_", *tags, *(" ".join(map(str, row)) for row in rows)]
