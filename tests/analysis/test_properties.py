@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 import support
+from invariants import vectors
 from spingraph_ext import LimitError, MagneticStructure, SpinGraphError, SpinGraphWarning, generate, identify
 from spingraph_ext.adapters.convert import as_magnetic
 from spingraph_ext.analysis import domains, properties
@@ -97,6 +98,16 @@ def test_without_spin_axes_only_the_tensors_warn():
     assert found.allowed == general.allowed == ("magnetisation", "anomalous_hall", "piezomagnetic")
     with pytest.warns(SpinGraphWarning, match="no direction"):
         assert len(found.magnetisation) == 0  # along z, as it happens to be
+
+
+@pytest.mark.parametrize(("name", "q"), [("Cr2O3", [0, 0, 0]), ("Mn3Sn", [0, 0, 0]), ("MnF2", [0, 0, "1/2"])])
+def test_what_some_spin_axes_allow_is_what_random_ones_do_and_the_wave_type_is_the_same(name, q):
+    turn = Rotation.from_rotvec([0.4, -1.1, 0.7]).as_matrix()
+    for structure in generate(support.atoms(name), q=q, limit=8):
+        free, turned = properties(structure), orders.with_moments(structure, vectors(structure) @ turn)
+        del turned.info["spingraph"]
+        found = properties(turned, moment_tolerance=1e-4)
+        assert (found.allowed, found.spin_splitting) == (free.allowed, free.spin_splitting)
 
 
 def moments_at(points, atoms):
