@@ -7,20 +7,11 @@ import pytest
 import support
 from spingraph_ext import enumerate_families, identify
 from spingraph_ext.analysis import decompose
-from spingraph_ext.representations.primary import order_irreps
-from spingraph_ext.representations.setting import own_setting
-
-
-def irreps_of(family):
-    arrays = family._family
-    return order_irreps(
-        own_setting(arrays.cell.parent), arrays.cell, arrays.generic, arrays.group.parent_group.magnetic
-    )
 
 
 def test_the_families_of_mno_at_l():
     families = enumerate_families(support.atoms("MnO"), symmetry="msg", q=[0.5, 0.5, 0.5])
-    assert {family.bns: str(irreps_of(family)) for family in families} == {
+    assert {family.bns: str(family.irreps) for family in families} == {
         "167.108": "mL2+",
         "15.90": "mL3+ (mL2+)",  # along [1 1 -2], from where it may tilt towards [1 1 1]
         "12.63": "mL3+",  # along [1 -1 0]
@@ -29,9 +20,7 @@ def test_the_families_of_mno_at_l():
 
 
 def test_lamno3_needs_two_irreps_for_a_monoclinic_order():
-    found = [
-        (f.dimension, irreps_of(f)) for f in enumerate_families(orders.lamno3(), "Mn", symmetry="msg", q=[0, 0, 0])
-    ]
+    found = [(f.dimension, f.irreps) for f in enumerate_families(orders.lamno3(), "Mn", symmetry="msg", q=[0, 0, 0])]
     assert all(one.single == (d == 3) for d, one in found)
     assert sorted(str(one) for dimension, one in found if dimension == 6) == [
         f"mGM{first}+ & mGM{second}+" for first in range(1, 5) for second in range(first + 1, 5)
@@ -51,7 +40,7 @@ def test_the_primary_components_alone_have_the_symmetry_of_the_whole(name, symme
     for family in enumerate_families(support.atoms(name), symmetry=symmetry, **options)[::2]:
         member = family.structure(np.sqrt(np.arange(2, 2 + family.dimension) + 0.3))
         parts = {part.label: part.moments for part in decompose(member, symmetry=symmetry, moment_tolerance=1e-6)}
-        found, whole = irreps_of(family), size(member)
+        found, whole = family.irreps, size(member)
         assert sorted(found.primary + found.secondary) == sorted(parts)
         alone = {label for label, moments in parts.items() if size(orders.with_moments(member, moments)) == whole}
         assert alone == (set(found.primary) if found.single else set())
