@@ -1,44 +1,61 @@
 """The files that `spingraph generate` writes, and the checks that come before the work."""
 
 import argparse
+import json
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from spingraph_ext.cli.terminal import progress
 from spingraph_ext.errors import SpinGraphError
 
-_FORMATS = ("mcif", "scif", "extxyz", "json", "vasp")
+_CODES = ("vasp", "espresso")
+_FORMATS = ("mcif", "scif", "extxyz", "json", *_CODES)
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     """The options that choose the files."""
     add = parser.add_argument_group("files to write").add_argument
     add("-o", "--output", metavar="DIR", help="write each structure into this folder, numbered by rank")
-    add("--format", type=str.lower, choices=_FORMATS, help="default: mcif; vasp gives a folder of input for each")
+    add("--format", type=str.lower, choices=_FORMATS, help="default: mcif; vasp and espresso give DFT input")
+    add_dft_options(add)
+    add("--html", metavar="PAGE", help="write a page to sort, filter and view the structures offline")
+    add("--overwrite", action="store_true", help="replace existing files")
+
+
+def add_dft_options(add: Callable[..., Any]) -> None:
+    """The options of DFT input, through the `add_argument` of a parser or group."""
     add(
         "--spin-orbit",
         action=argparse.BooleanOptionalAction,
-        help="for vasp: LSORBIT (default: on when the parent is a magnetic space group)",
+        help="for DFT: spin-orbit coupling (default: on when the parent is a magnetic space group)",
     )
-    add("--constrain", choices=("axis", "direction", "moment"), help="for vasp: hold the moments")
-    add("--html", metavar="PAGE", help="write a page to sort, filter and view the structures offline")
-    add("--overwrite", action="store_true", help="replace existing files")
+    add("--constrain", choices=("axis", "direction", "moment"), help="for DFT: hold the moments")
+    add("--one-cell", action="store_true", help="for DFT: put all structures into one cell, with the same k-points")
+    add("--kspacing", type=float, metavar="1/Å", help="for DFT: largest distance between k-points (default: 0.2)")
+    add("--settings", metavar="FILE", help="for DFT: JSON with further options of write_vasp or write_espresso")
 
 
 def check(args: argparse.Namespace) -> None:
     """Refuse now what could not be written later."""
     if args.format is not None and args.output is None:
         raise SpinGraphError(f"--format {args.format} has no folder to write to. Add --output DIR.")
-    if args.format != "vasp" and (args.spin_orbit is not None or args.constrain):
-        raise SpinGraphError("--spin-orbit and --constrain apply to VASP input. Add --output DIR --format vasp.")
+    for_dft = args.spin_orbit is not None or args.kspacing is not None or args.constrain or args.one_cell
+    if args.format not in _CODES and (for_dft or args.settings):
+        raise SpinGraphError(
+            "--spin-orbit, --constrain, --one-cell, --kspacing and --settings apply to DFT input. "
+            "Add --output DIR --format vasp."
+        )
+    settings = _settings(args)
+    if args.format == "espresso" and "pseudopotentials" not in settings:
+        raise SpinGraphError('Input for pw.x needs --settings FILE, with "pseudopotentials" and "input_data".')
     if args.output is not None:
         folder = Path(args.output)
         _check_folder(next(path for path in (folder, *folder.parents) if os.path.lexists(path)))
         for path in _earlier(args):
-            _check_replaceable(path, args, is_folder=args.format == "vasp")
+            _check_replaceable(path, args, is_folder=args.format in _CODES)
     if args.html is not None:
         page, folder = Path(args.html), Path(args.output or ".").resolve()
         to_be_made = (folder, *folder.parents)
@@ -55,17 +72,21 @@ def write_structures(structures: Sequence[Any], args: argparse.Namespace) -> lis
     from spingraph_ext.io.files import write_magnetic
 
     folder, (stem, suffix) = Path(args.output), _name_parts(args)
-    notes: list[str] = []
-    digits = max(3, len(str(len(structures))))
-    paths = [folder / f"{stem}_{rank:0{digits}}{suffix}" for rank in range(1, len(structures) + 1)]
-    write: Any = write_magnetic
-    if args.format == "vasp":
-        write, notes = _vasp_writer(structures[0], args)
-    folder.mkdir(parents=True, exist_ok=True)
-    with progress("Writing", args.quiet) as report:
-        for done, (structure, path) in enumerate(zip(structures, paths, strict=True), 1):
-            write(structure, path, overwrite=args.overwrite)
-            report(done, len(paths))
+    if args.format in _CODES:
+        from spingraph_ext.io.dft.run_list import write_runs
+
+        options, notes = dft_options(structures, args)
+        with progress("Writing", args.quiet):
+            paths = write_runs(structures, folder, args.format, prefix=stem, overwrite=args.overwrite, **options)
+        notes.append(f"{stem}_index.json lists the runs.")
+    else:
+        digits, notes = max(3, len(str(len(structures)))), []
+        paths = [folder / f"{stem}_{rank:0{digits}}{suffix}" for rank in range(1, len(structures) + 1)]
+        folder.mkdir(parents=True, exist_ok=True)
+        with progress("Writing", args.quiet) as report:
+            for done, (structure, path) in enumerate(zip(structures, paths, strict=True), 1):
+                write_magnetic(structure, path, overwrite=args.overwrite)
+                report(done, len(paths))
     if stale := sorted(set(_earlier(args)) - set(paths)):
         notes.append(f"warning: {folder} still holds {counted(len(stale))} of an earlier run, from {stale[0].name}.")
     return [f"Wrote {counted(len(paths))}: {paths[0]}{f' to {paths[-1].name}' if paths[1:] else ''}.", *notes]
@@ -76,24 +97,40 @@ def counted(count: int, noun: str = "structure") -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
-def _vasp_writer(first: Any, args: argparse.Namespace) -> tuple[Any, list[str]]:
-    from functools import partial
-
+def dft_options(structures: Sequence[Any], args: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
+    """The options for `write_runs`, and notes on them. A flag replaces the same option of --settings."""
     from pymatgen.core import SETTINGS
 
-    from spingraph_ext.io.dft.vasp import write_vasp
+    magnetic_parent = structures[0].properties["spingraph"]["symmetry"]["bns"] is not None
+    flags = {"spin_orbit": args.spin_orbit, "constrain": args.constrain, "kspacing": args.kspacing}
+    flags |= {"one_cell": args.one_cell or None}
+    options: dict[str, Any] = {"spin_orbit": magnetic_parent} | _settings(args)
+    options |= {name: value for name, value in flags.items() if value is not None}
+    program = f"pymatgen's {options.get('input_set', 'MPStaticSet')}" if args.format == "vasp" else "for pw.x"
+    notes = [f"The input is {program}, {'with' if options['spin_orbit'] else 'without'} spin-orbit coupling."]
+    if args.format == "vasp" and not SETTINGS.get("PMG_VASP_PSP_DIR"):
+        options["potcar_spec"] = True
+        notes.append("PMG_VASP_PSP_DIR is not set, so POTCAR.spec names the potentials in place of a POTCAR.")
+    return options, notes
 
-    magnetic_parent = first.properties["spingraph"]["symmetry"]["bns"] is not None
-    spin_orbit = magnetic_parent if args.spin_orbit is None else args.spin_orbit
-    spec = not SETTINGS.get("PMG_VASP_PSP_DIR")
-    notes = [f"The input is pymatgen's MPStaticSet, {'with' if spin_orbit else 'without'} spin-orbit coupling."]
-    notes += ["PMG_VASP_PSP_DIR is not set, so POTCAR.spec names the potentials in place of a POTCAR."] * spec
-    return partial(write_vasp, potcar_spec=spec, spin_orbit=spin_orbit, constrain=args.constrain or False), notes
+
+def _settings(args: argparse.Namespace) -> dict[str, Any]:
+    if args.settings is None:
+        return {}
+    from spingraph_ext.io.decoding import read_text
+
+    try:
+        settings = json.loads(read_text(Path(args.settings)))
+    except ValueError as error:
+        raise SpinGraphError(f"{args.settings} cannot be read as JSON: {error}") from error
+    if not isinstance(settings, dict) or {"structures", "folder", "code", "prefix", "overwrite"} & set(settings):
+        raise SpinGraphError(f'{args.settings} must hold options by name, such as {{"user_incar_settings": {{}}}}.')
+    return settings
 
 
 def _name_parts(args: argparse.Namespace) -> tuple[str, str]:
     stem = Path(re.sub(r"(?i)\.(gz|bz2|xz)$", "", Path(args.file).name)).stem
-    return stem, "" if args.format == "vasp" else f".{args.format or 'mcif'}"
+    return stem, "" if args.format in _CODES else f".{args.format or 'mcif'}"
 
 
 def _earlier(args: argparse.Namespace) -> list[Path]:

@@ -10,6 +10,7 @@ from spingraph_ext.lazy import loader
 if TYPE_CHECKING:
     from spingraph_ext.io.dft.espresso import write_espresso
     from spingraph_ext.io.dft.gpaw import gpaw_atoms
+    from spingraph_ext.io.dft.run_list import write_runs
     from spingraph_ext.io.dft.vasp import vasp_atoms, vasp_input_set, write_vasp
     from spingraph_ext.io.files import read_crystal, read_magnetic, write_magnetic
 
@@ -21,6 +22,7 @@ __all__ = [
     "vasp_input_set",
     "write_espresso",
     "write_magnetic",
+    "write_runs",
     "write_vasp",
 ]
 
@@ -31,6 +33,7 @@ __getattr__ = loader(
         "io.dft.espresso": ("write_espresso",),
         "io.files": ("read_crystal", "read_magnetic", "write_magnetic"),
         "io.dft.gpaw": ("gpaw_atoms",),
+        "io.dft.run_list": ("write_runs",),
         "io.dft.vasp": ("vasp_atoms", "vasp_input_set", "write_vasp"),
     },
 )

@@ -49,18 +49,18 @@ def ase_frames(path: Path, format: str, text: str) -> list[Atoms]:
             warnings.simplefilter("ignore")  # such as that the program which wrote the file is not installed
             if format == "db":
                 rows = ase.db.connect(source, type="db", use_lock_file=False).select(sort="id")
-                return [_with_start(row.toatoms(), row.get("calculator_parameters", {})) for row in rows]
+                return [with_start(row.toatoms(), row.get("calculator_parameters", {})) for row in rows]
             frames = list(ase.io.iread(source, ":", format=format, parallel=False, do_not_split_by_at_sign=True))
     except Exception as error:  # ASE's readers raise every type
         raise SpinGraphError(
             f"The file cannot be read as {format} ({type(error).__name__}: {str(error)[:200]}). "
             "Check that it is complete and in that format."
         ) from error
-    if re.search(r"-(out|output|castep|geom)$", format):
+    if re.search(r"-(out|output|log|castep|geom)$", format):
         frames = [atoms for atoms in frames if atoms.calc is not None][-1:] or frames[-1:]
-    if format in ("gpaw-out", "gpw") and frames and frames[0].calc is not None:
+    if format in ("gpaw-out", "gpaw-log", "gpw") and frames and frames[0].calc is not None:
         _restore_gpaw_vectors(frames[0], path, text)
-    return [_with_start(atoms, getattr(atoms.calc, "parameters", {})) for atoms in frames]
+    return [with_start(atoms, getattr(atoms.calc, "parameters", {})) for atoms in frames]
 
 
 def with_results(atoms: Atoms, use_final: bool = True) -> MagneticStructure:
@@ -84,7 +84,7 @@ def with_results(atoms: Atoms, use_final: bool = True) -> MagneticStructure:
     return structure
 
 
-def _with_start(atoms: Atoms, parameters: dict) -> Atoms:
+def with_start(atoms: Atoms, parameters: dict) -> Atoms:
     """GPAW holds the vectors that a noncollinear run starts from among its parameters, and not on the Atoms."""
     if np.shape(parameters.get("magmoms", ())) == (len(atoms), 3):
         atoms.arrays[INITIAL] = np.array(parameters["magmoms"], dtype=float)
@@ -92,7 +92,7 @@ def _with_start(atoms: Atoms, parameters: dict) -> Atoms:
 
 
 def _restore_gpaw_vectors(atoms: Atoms, path: Path, text: str) -> None:
-    """ASE keeps only the z components of the moments in GPAW's own files."""
+    """Of the final moments in GPAW's own files, ASE reads the z components or nothing."""
     if text:
         table = text[text.lower().rfind("local magnetic moments") :]
         number = r"\s*(-?\d+\.\d+)\s*"
@@ -100,6 +100,6 @@ def _restore_gpaw_vectors(atoms: Atoms, path: Path, text: str) -> None:
     else:
         with ase.io.ulm.open(path) as file:
             vectors = np.array(file.results.get("non_collinear_magmoms", []))
-    if vectors.shape == (len(atoms), 3) and vectors[:, :2].any():
+    if vectors.shape == (len(atoms), 3):
         atoms.arrays.pop("initial_magmoms", None)
-        atoms.calc.results["magmoms"] = vectors
+        atoms.calc.results["magmoms"] = vectors if vectors[:, :2].any() else vectors[:, 2]

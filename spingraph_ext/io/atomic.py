@@ -4,6 +4,7 @@ import gzip
 import os
 import secrets
 import shutil
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from spingraph_ext.errors import SpinGraphError
@@ -43,6 +44,25 @@ def write_text(path: str | os.PathLike[str], text: str, *, overwrite: bool = Fal
             f"{path} cannot be written: {error.strerror}. Check that its folder exists, is writable and has room."
         ) from error
     return path
+
+
+def refuse_present(folder: Path, names: Iterable[str], overwrite: bool) -> None:
+    """Refuse, before anything is written, to replace any of these files unasked."""
+    for name in () if overwrite else names:
+        if os.path.lexists(folder / name):
+            raise SpinGraphError(f"{folder / name} exists already. Choose another folder, or pass overwrite=True.")
+
+
+def write_folder(folder: Path, texts: Mapping[str, str], stale: Iterable[str], overwrite: bool) -> None:
+    """Write each text under its name, into a folder that is made if need be, and remove the other `stale` files."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise SpinGraphError(f"The folder {folder} cannot be made: {error.strerror}. Choose another.") from error
+    for name, text in texts.items():
+        write_text(folder / name, text, overwrite=overwrite)
+    for name in set(stale) - set(texts) if overwrite else ():
+        (folder / name).unlink(missing_ok=True)
 
 
 def _create(draft: Path, target: Path) -> None:

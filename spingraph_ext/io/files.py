@@ -167,6 +167,8 @@ def _checked(crystal: Structure, need_moments: bool) -> MagneticStructure:
     if not (np.isfinite(structure.lattice.matrix).all() and np.isfinite(structure.frac_coords).all()):
         raise SpinGraphError("The cell or a position holds NaN or infinity. Give finite numbers.")
     if need_moments and "magmom" not in structure[0].properties:
+        if (status := run_record(structure).get("status")) in ("unconverged", "unfinished"):
+            raise UnfinishedRunError(f"The run is {status}, and has printed no moments. Run it again.", status)
         hint = " A run needs spin polarisation, and VASP prints them with LORBIT = 11." if run_record(structure) else ""
         raise SpinGraphError(f"The file holds no magnetic moments. Use read_crystal for a crystal without them.{hint}")
     return structure

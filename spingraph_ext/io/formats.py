@@ -83,6 +83,15 @@ def run_file(folder: Path) -> Path | None:
     return next((path for path in files if plain_name(path) == "INCAR"), None)
 
 
+def holds_output(folder: Path) -> bool:
+    """Whether VASP or pw.x has started in the folder."""
+    try:
+        found = run_file(folder)
+    except SpinGraphError:  # it holds several runs
+        return True
+    return found is not None and plain_name(found) != "INCAR" and _format_by_content(_head(found)) != "pw.x input"
+
+
 def _only(paths: list[Path]) -> Path:
     if len(paths) > 1:
         names = ", ".join(path.name for path in paths[:4])

@@ -14,7 +14,7 @@ from monty.json import MontyEncoder
 from spingraph_ext.adapters.convert import FINAL, AseAdapter
 from spingraph_ext.adapters.structure import MagneticStructure
 from spingraph_ext.errors import SpinGraphError
-from spingraph_ext.io.ase_files import with_results
+from spingraph_ext.io.ase_files import with_results, with_start
 from spingraph_ext.io.decoding import typed_plainly
 from spingraph_ext.io.site_limit import check_site_count
 
@@ -108,7 +108,7 @@ def json_structure(entry: dict) -> MagneticStructure:
         atoms = decode(json.dumps(entry))
     else:
         atoms = ase.io.read(StringIO(json.dumps({"1": entry, "ids": [1], "nextid": 2})), format="json", parallel=False)
-    return with_results(atoms)
+    return with_results(with_start(atoms, decode(json.dumps(entry.get("calculator_parameters") or {}))))
 
 
 def json_text(structure: MagneticStructure) -> str:

@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
+from ase.data import atomic_numbers
 from pymatgen.core import IStructure
 
-from spingraph_ext.adapters.convert import AseAdapter, as_magnetic, moments_of
+from spingraph_ext.adapters.calculated import RUN, TORQUES
+from spingraph_ext.adapters.convert import FINAL, INITIAL, AseAdapter, as_magnetic, moments_of
 from spingraph_ext.adapters.moment_values import as_vectors
 from spingraph_ext.adapters.structure import MagneticStructure
 from spingraph_ext.errors import SpinGraphError
 
 OFF_AXIS = 1e-3  # μB; a moment further than this from the common axis is not collinear
+INDUCED_5D = 0.3  # μB; up to about this much, a rare earth holds a moment outside its 4f shell
 
 
 def starting_moments(crystal: IStructure | Atoms, noncollinear: bool | None, needs_vectors: bool = False) -> np.ndarray:
@@ -56,6 +59,13 @@ def along_axis(vectors: np.ndarray) -> np.ndarray:
     return vectors @ axis
 
 
+def with_4f_moment(elements: Sequence[str], moments: np.ndarray) -> set[str]:
+    """The rare earths, Ce to Yb, with a moment that only their 4f shell can carry. `moments` is (n,) or (n, 3)."""
+    lengths = np.linalg.norm(moments.reshape(len(elements), -1), axis=1)
+    pairs = zip(elements, lengths, strict=True)
+    return {element for element, length in pairs if 58 <= atomic_numbers[element] <= 70 and length > INDUCED_5D}
+
+
 def constraint_kind(constrain: bool | str | None, offered: Sequence[str], code: str) -> str | None:
     """None, or the constraint among those that the code has. True means the first of them."""
     if isinstance(constrain, str) and constrain in offered:
@@ -88,6 +98,9 @@ def atoms_with(crystal: IStructure | Atoms, moments: np.ndarray | None) -> Atoms
     """New Atoms, without calculator, in the same order and frame, with these (n,) or (n, 3) initial moments."""
     atoms = Atoms.copy(crystal) if isinstance(crystal, Atoms) else AseAdapter.from_magnetic(as_magnetic(crystal))
     atoms.calc = None
+    for name in (FINAL, INITIAL, TORQUES):  # the results of an earlier calculation must not pass for the next one's
+        atoms.arrays.pop(name, None)
+    atoms.info.pop(RUN, None)
     atoms.set_initial_magnetic_moments(None)  # ASE refuses to change the shape of an array that is set
     if moments is not None:
         atoms.set_initial_magnetic_moments(moments)

@@ -1,6 +1,7 @@
 """Input for Quantum ESPRESSO's pw.x, which gives moments to species and not to sites."""
 
 import os
+import re
 from collections.abc import Mapping
 from copy import deepcopy
 from io import StringIO
@@ -12,19 +13,18 @@ from ase.io.espresso import write_espresso_in
 from ase.io.espresso_namelist.namelist import Namelist
 from pymatgen.core import IStructure
 
-from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.errors import SpinGraphError, warn
 from spingraph_ext.io.atomic import write_text
 from spingraph_ext.io.dft.common import atoms_with, constraint_kind, positive, starting_moments
-from spingraph_ext.io.dft.espresso_species import (
-    Kind,
-    magnetization_tags,
-    read_valences,
-    split_species,
-    with_split_hubbard,
-)
+from spingraph_ext.io.dft.espresso_hubbard import Cards
+from spingraph_ext.io.dft.espresso_settings import assign_species
+from spingraph_ext.io.dft.espresso_species import Version, magnetization_tags, read_valences, warn_of_frozen_shells
 
 PENALTY = 1.0  # lambda, pw.x's own default
+CONV_THR = 1e-8  # Ry; pw.x's own 1e-6 is 0.014 meV, too near the 0.1 meV by which states differ
 _DERIVED = ("starting_magnetization", "angle1", "angle2", "constrained_magnetization")
+# What ASE cannot place: values by element, and keywords of versions before 7.1.
+_IN_SYSTEM = ("hubbard", "starting_charge", "starting_ns_eigenvalue", "london_", "lda_plus_u", "u_projection_type")
 
 
 def write_espresso(
@@ -48,19 +48,50 @@ def write_espresso(
     Args:
         pseudopotentials: the file name for each element.
         input_data: namelist values, flat or by section, as for ASE. A value for each species, such as `Hubbard_U`,
-            is a dict by element.
+            is a dict by element or by site label.
         spin_orbit: switch on `lspinorb`. Moments given as plain numbers then lie along Cartesian z.
         noncollinear: None follows the moments (vectors or numbers); True and False convert them.
         constrain: "moment" or True holds length and direction on every atom, zero moments included.
         penalty: `lambda`, 1 by default.
         valence: valence electrons by element. By default they are read from the files in `pseudo_dir`.
-        version: pw.x's version, such as "7.4". A constrained run needs it, as the unit of the target changed in 7.3.
+        version: pw.x's version, such as "7.4". Hubbard values and a constraint are written as it needs them.
         max_species: the number of species that pw.x was compiled for (`ntypx`).
         ase_options: `kpts`, `kspacing`, `koffset`, `crystal_coordinates` and `additional_cards`, as for ASE.
     """
+    text = espresso_text(
+        structure,
+        pseudopotentials,
+        input_data=input_data,
+        spin_orbit=spin_orbit,
+        noncollinear=noncollinear,
+        constrain=constrain,
+        penalty=penalty,
+        valence=valence,
+        version=version,
+        max_species=max_species,
+        **ase_options,
+    )
+    write_text(path, text, overwrite=overwrite)
+
+
+def espresso_text(
+    structure: IStructure | Atoms,
+    pseudopotentials: Mapping[str, str],
+    *,
+    input_data: Mapping[str, Any] | None = None,
+    spin_orbit: bool = False,
+    noncollinear: bool | None = None,
+    constrain: bool | str = False,
+    penalty: float | None = None,
+    valence: Mapping[str, float] | None = None,
+    version: str | None = None,
+    max_species: int = 10,
+    **ase_options: Any,
+) -> str:
+    """The text that `write_espresso` writes."""
     if unknown := set(ase_options) - {"kpts", "kspacing", "koffset", "crystal_coordinates", "additional_cards"}:
         raise SpinGraphError(f"The options {sorted(unknown)} are not known. Put pw.x's keywords in input_data.")
-    namelists = _nested(input_data or {})
+    namelists, release = nested(input_data or {}), _version(version)
     system = namelists["system"]
     constrained = constraint_kind(constrain, ("moment",), "Quantum ESPRESSO") is not None
     if penalty is not None and not constrained:
@@ -70,15 +101,16 @@ def write_espresso(
         noncollinear = True
     moments = starting_moments(structure, noncollinear, spin_orbit)
     atoms = atoms_with(structure, None)
-    kinds, kind_of_site = split_species(atoms, moments, max_species)
-    if missing := sorted({kind.element for kind in kinds} - set(pseudopotentials)):
+    if missing := sorted(set(atoms.symbols) - set(pseudopotentials)):
         raise SpinGraphError(f"pseudopotentials has no file for {missing}. Give one for each element.")
 
-    _spread_over_species(system, kinds)
     for name in ("nspin", "noncolin"):
         system.pop(name, None)
     system.update({"nspin": 2} if moments.ndim == 1 else {"noncolin": True})
-    system.update({"ibrav": system.get("ibrav", 0), "nat": len(atoms), "ntyp": len(kinds)})
+    extra = ase_options.pop("additional_cards", None) or ""
+    cards = Cards.parse(extra if isinstance(extra, str) else "\n".join(extra))
+    kinds, kind_of_site, extra = assign_species(atoms, moments, system, cards, release, max_species, constrained)
+    system.update({"ibrav": 0, "nat": len(atoms), "ntyp": len(kinds)})
     if spin_orbit:
         system["lspinorb"] = True
     if "occupations" not in system and "tot_magnetization" not in system:  # else pw.x stops in a collinear run
@@ -86,21 +118,31 @@ def write_espresso(
     if constrained:
         system["constrained_magnetization"] = "atomic"
         system["lambda"] = positive(system.get("lambda", PENALTY) if penalty is None else penalty, "penalty")
-    folder = namelists["control"].get("pseudo_dir")
-    electrons = read_valences(folder, {kind.element: pseudopotentials[kind.element] for kind in kinds})
+    namelists["electrons"].setdefault("conv_thr", CONV_THR)
+    files = {kind.element: pseudopotentials[kind.element] for kind in kinds}
+    electrons = read_valences(namelists["control"].get("pseudo_dir"), files)
     electrons |= {str(name): positive(count, f"The valence of {name}") for name, count in (valence or {}).items()}
-    system.update(magnetization_tags(kinds, electrons, constrained, version))
+    system.update(magnetization_tags(kinds, electrons, constrained, release))
+    warn_of_frozen_shells(kinds, electrons)
 
-    extra = ase_options.pop("additional_cards", None) or ""
-    extra = with_split_hubbard(extra if isinstance(extra, str) else "\n".join(extra), kinds)
-    if moments.ndim == 2 and ase_options.get("kpts") is None and ase_options.get("kspacing") is None:
-        ase_options["kpts"] = (1, 1, 1)  # pw.x has no real-valued Γ-only mode for spinors
-    species = "".join(f"{kind.label} {kind.mass} {pseudopotentials[kind.element]}\n" for kind in kinds)
-    cards = _geometry_cards(atoms, [kinds[index].label for index in kind_of_site], ase_options)
-    write_text(path, f"{namelists.to_string()}ATOMIC_SPECIES\n{species}\n{cards}{extra}", overwrite=overwrite)
+    if ase_options.get("kpts") is None and ase_options.get("kspacing") is None:
+        warn("The run has only the k-point Γ, too few for the energy of a crystal. Give kpts or kspacing.")
+        if moments.ndim == 2 or system.get("lda_plus_u") or cards.projectors is not None:
+            ase_options["kpts"] = (1, 1, 1)  # the real-valued Γ-only mode has no spinors, and not all projectors
+    species = "".join(f"{kind.label} {kind.mass} {files[kind.element]}\n" for kind in kinds)
+    geometry = _geometry_cards(atoms, [kinds[index].label for index in kind_of_site], ase_options)
+    return f"{namelists.to_string()}ATOMIC_SPECIES\n{species}\n{geometry}{extra}"
 
 
-def _nested(input_data: Mapping[str, Any]) -> Namelist:
+def _version(version: str | None) -> Version:
+    if version is None:
+        return None
+    if (match := re.match(r"v?\.?(\d+)(?:\.(\d+))?", str(version))) is None:
+        raise SpinGraphError(f"version={version!r} is no version of pw.x. Give it as in version='7.4'.")
+    return int(match[1]), int(match[2] or 0)
+
+
+def nested(input_data: Mapping[str, Any]) -> Namelist:
     """The values by section. ASE would drop a keyword that it does not know, and print numpy's numbers as code."""
 
     def plain(value: Any) -> Any:
@@ -109,7 +151,7 @@ def _nested(input_data: Mapping[str, Any]) -> Namelist:
         return value.item() if isinstance(value, np.generic) else value
 
     namelists = Namelist(deepcopy(plain(input_data)))
-    by_element = {key: namelists.pop(key) for key in list(namelists) if key.startswith(("hubbard", "starting_charge"))}
+    by_element = {key: namelists.pop(key) for key in list(namelists) if key.startswith(_IN_SYSTEM)}
     flat = [key for key, value in namelists.items() if not isinstance(value, Mapping)]
     namelists.to_nested("pw")
     namelists["system"].update(by_element)
@@ -122,22 +164,6 @@ def _nested(input_data: Mapping[str, Any]) -> Namelist:
     if system.get("ibrav", 0) != 0:
         raise SpinGraphError(f"ibrav={system['ibrav']!r} would turn the crystal against its moments. Leave it out.")
     return namelists
-
-
-def _spread_over_species(system: Any, kinds: list[Kind]) -> None:
-    """Turn `{"hubbard_u": {"Mn": 4}}` into one indexed value for each species of that element."""
-    for key, value in list(system.items()):
-        if isinstance(value, Mapping):
-            del system[key]
-            by_element = {str(element).capitalize(): item for element, item in value.items()}
-            for number, kind in enumerate(kinds, start=1):
-                if kind.element in by_element:
-                    system[f"{key}({number})"] = by_element[kind.element]
-        elif "(" in key and key.startswith(("hubbard", "starting_charge")):
-            raise SpinGraphError(
-                f"{key} counts species, and their number depends on the moments. "
-                f"Give it by element, as in {{'{key.split('(')[0]}': {{'{kinds[0].element}': {value!r}}}}}."
-            )
 
 
 def _geometry_cards(atoms: Atoms, labels: list[str], options: Mapping[str, Any]) -> str:

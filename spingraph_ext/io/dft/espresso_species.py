@@ -3,19 +3,22 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from pathlib import Path
 from string import ascii_lowercase, digits
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
+from ase.data import atomic_numbers
 
-from spingraph_ext.errors import LimitError, SpinGraphError
+from spingraph_ext.errors import LimitError, SpinGraphError, warn
+from spingraph_ext.io.dft.common import with_4f_moment
 
-SAME_MOMENT = 1e-5  # μB
+Version = tuple[int, int] | None
+SAME_MOMENT = 1e-5  # μB; rounding, which is all that may differ between the targets of one constrained species
+NOISE = (0.02, 0.05, 0.1)  # μB; what calculated moments of one sublattice differ by, tried in turn
 _VALENCE = re.compile(r"""z_valence\s*=\s*["']\s*([\d.eE+-]+)|^\s*([\d.eE+-]+)\s+Z valence""", re.M)  # UPF 2, UPF 1
-_HUBBARD_LINE = re.compile(r"\s*(U|J0|J|B|E2|E3|ALPHA|V)\s+([A-Z][a-z]?)-", re.I)
 
 
 class Kind(NamedTuple):
@@ -27,34 +30,52 @@ class Kind(NamedTuple):
     moment: np.ndarray
 
 
-def split_species(atoms: Atoms, moments: np.ndarray, limit: int) -> tuple[list[Kind], list[int]]:
-    """The species in order of first appearance, and the index among them of each atom."""
-    kinds: list[Kind] = []
-    indices = []
-    for element, mass, moment in zip(atoms.symbols, atoms.get_masses().tolist(), moments, strict=True):
-        same = (
-            index
-            for index, kind in enumerate(kinds)
-            if (kind.element, kind.mass) == (element, mass) and np.abs(kind.moment - moment).max() < SAME_MOMENT
-        )
-        indices.append(next(same, len(kinds)))
-        if indices[-1] == len(kinds):
-            kinds.append(Kind(element, element, mass, moment))
-    if len(kinds) > limit:
+def split_species(
+    atoms: Atoms, moments: np.ndarray, settings: list[Hashable], limit: int, constrained: bool
+) -> tuple[list[Kind], np.ndarray]:
+    """The species in order of first appearance, and the index (n,) among them of each atom.
+
+    Atoms share a species if they have the same element, mass and `settings`, and nearly the same moment.
+    """
+    masses = atoms.get_masses().tolist()
+    keys = list(zip(atoms.symbols, masses, settings, strict=True))
+    vectors = moments.reshape(len(atoms), -1)
+    longest = np.linalg.norm(vectors, axis=1).max()
+    tolerances = [SAME_MOMENT] * constrained + [max(min(noise, longest / 10), SAME_MOMENT) for noise in NOISE]
+    for tolerance in tolerances:
+        indices = _clusters(keys, vectors, tolerance)
+        if (count := indices.max() + 1) <= limit:
+            break
+    else:
         raise LimitError(
-            f"The distinct moments need {len(kinds)} species, and pw.x takes {limit}. "
-            f"Compile it with a larger ntypx and pass max_species={len(kinds)}."
+            f"The distinct moments need {count} species, and pw.x takes {limit}. "
+            f"Compile it with a larger ntypx and pass max_species={count}."
         )
-    totals, seen = Counter(kind.element for kind in kinds), Counter[str]()
-    for index, kind in enumerate(kinds):
-        if totals[kind.element] > 1:
-            seen[kind.element] += 1
-            kinds[index] = kind._replace(label=_label(kind.element, seen[kind.element]))
+    if tolerance > tolerances[0]:
+        warn(f"Moments within {tolerance:.2g} μB were given their mean, so that {limit} species are enough for pw.x.")
+    firsts = np.unique(indices, return_index=True)[1].tolist()
+    totals, seen, kinds = Counter(atoms.symbols[firsts]), Counter[str](), []
+    for index, first in enumerate(firsts):
+        element, mean = atoms.symbols[first], moments[indices == index].mean(axis=0)
+        seen[element] += 1
+        label = _label(element, seen[element]) if totals[element] > 1 else element
+        kinds.append(Kind(label, element, masses[first], mean.round(10) * (np.linalg.norm(mean) >= tolerance) + 0.0))
     return kinds, indices
 
 
+def _clusters(keys: list[Any], vectors: np.ndarray, tolerance: float) -> np.ndarray:
+    """The first atom that is left founds a species, and takes all that are within the tolerance (μB) of it."""
+    numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+    groups, indices = np.array([numbers[key] for key in keys]), np.full(len(keys), -1)
+    while (left := indices < 0).any():
+        first = left.argmax()
+        near = np.linalg.norm(vectors - vectors[first], axis=1) < tolerance
+        indices[left & near & (groups == groups[first])] = indices.max() + 1
+    return indices
+
+
 def magnetization_tags(
-    kinds: list[Kind], valence: Mapping[str, float], constrained: bool, version: str | None
+    kinds: list[Kind], valence: Mapping[str, float], constrained: bool, version: Version
 ) -> dict[str, float]:
     """`starting_magnetization`, and for vectors `angle1` (from z) and `angle2` (from x, about z) in degrees."""
     moments = np.array([kind.moment for kind in kinds])
@@ -80,18 +101,14 @@ def read_valences(folder: str | Path | None, files: Mapping[str, str]) -> dict[s
     return found
 
 
-def with_split_hubbard(cards: str, kinds: list[Kind]) -> str:
-    """The cards, with each on-site line of a HUBBARD card, such as "U Mn-3d 4", repeated for the element's species."""
-    lines = []
-    for line in cards.splitlines():
-        match = _HUBBARD_LINE.match(line)
-        if match and match[1].upper() == "V":
-            if any(kind.label != kind.element and f" {kind.element}-" in line for kind in kinds):
-                raise SpinGraphError(f"{line!r} names an element that is split by moment. Use its species' labels.")
-            match = None
-        labels = [kind.label for kind in kinds if match and kind.element == match[2].capitalize()]
-        lines += [line[: match.start(2)] + label + line[match.end(2) :] for label in labels if match] or [line]
-    return "".join(line + "\n" for line in lines)
+def warn_of_frozen_shells(kinds: list[Kind], valence: Mapping[str, float]) -> None:
+    """With 4f in the valence, a pseudopotential has all the electrons from 5s on: the atomic number less 46."""
+    for element in sorted(with_4f_moment([kind.element for kind in kinds], np.array([kind.moment for kind in kinds]))):
+        if valence.get(element, np.inf) < atomic_numbers[element] - 46:
+            warn(
+                f"The pseudopotential of {element} has {valence[element]:g} valence electrons, so its 4f shell seems "
+                "to be in the core, where it cannot carry the moment. Use one with 4f in the valence."
+            )
 
 
 def _label(element: str, number: int) -> str:
@@ -116,15 +133,13 @@ def _starts(kinds: list[Kind], sizes: np.ndarray, valence: Mapping[str, float]) 
     return sizes
 
 
-def _targets(kinds: list[Kind], sizes: np.ndarray, valence: Mapping[str, float], version: str | None) -> np.ndarray:
+def _targets(kinds: list[Kind], sizes: np.ndarray, valence: Mapping[str, float], version: Version) -> np.ndarray:
     """pw.x takes the same numbers as the constraint's target in μB, from 7.3 on after dividing by the valence."""
-    match = re.match(r"v?(\d+)(?:\.(\d+))?", str(version))
-    if match is None:
+    if version is None:
         raise SpinGraphError(
-            f"version={version!r} does not tell how pw.x will read the constrained moments, which changed in 7.3. "
-            "Give its version, as in version='7.4'."
+            "How pw.x reads constrained moments changed in 7.3. Give its version, as in version='7.4'."
         )
-    if (int(match[1]), int(match[2] or 0)) < (7, 3) or np.abs(sizes).max() < 1:
+    if version < (7, 3) or np.abs(sizes).max() < 1:
         return sizes
     _require_valence(kinds, sizes, valence)
     return sizes * [valence.get(kind.element, 1.0) for kind in kinds]

@@ -1,12 +1,15 @@
 """GPAW calculators that start from a magnetic structure."""
 
+import weakref
 from copy import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
 from ase import Atoms
 from pymatgen.core import IStructure
 
+from spingraph_ext.adapters.convert import FINAL, INITIAL
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.io.dft.common import atoms_with, constraint_kind, positive, starting_moments
 
@@ -24,8 +27,8 @@ def gpaw_atoms(
 ) -> Atoms:
     """New Atoms with a new `GPAW(**parameters)` attached, set up for the structure's moments.
 
-    The mode is plane waves unless given. In a noncollinear run the vectors go to the calculator and the Atoms carry
-    none, as GPAW requires; it then supports only LDA, and symmetry is off.
+    The mode is plane waves unless given. In a noncollinear run the vectors go to the calculator and the Atoms have
+    no initial moments, as GPAW requires; it then supports only LDA, and symmetry is off.
 
     Args:
         spin_orbit: self-consistent spin-orbit coupling. Moments given as plain numbers then lie along Cartesian z.
@@ -72,7 +75,15 @@ def gpaw_atoms(
         parameters["extensions"] = [*(parameters.get("extensions") or ()), extension]
     atoms = atoms_with(structure, None)
     atoms.calc = GPAW(magmoms=moments.tolist(), **parameters)
+    # Of the calculator's vectors ASE saves only the z components, so they are kept in arrays of the Atoms too.
+    atoms.arrays[INITIAL] = moments
+    atoms.calc.hooks["converged"] = partial(_keep_vectors, weakref.ref(atoms))
     return atoms
+
+
+def _keep_vectors(reference: "weakref.ref[Atoms]") -> None:
+    if (atoms := reference()) is not None and atoms.calc is not None:
+        atoms.arrays[FINAL] = np.array(atoms.calc.results["non_collinear_magmoms"])
 
 
 def _has_spin_orbit(mode: Any) -> bool:

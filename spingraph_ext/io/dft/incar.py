@@ -1,6 +1,6 @@
 """The INCAR tags that carry a magnetic structure, for pymatgen's sets, atomate2's makers and ASE alike."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,13 @@ from ase.data import atomic_numbers, covalent_radii
 from pymatgen.core import IStructure
 from pymatgen.io.vasp import Incar
 
-from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.errors import SpinGraphError, warn
 from spingraph_ext.io.dft.common import constraint_kind, positive, starting_moments
 
 I_CONSTRAINED_M = {"axis": 1, "direction": 4, "moment": 2}
 PENALTY = 10.0  # LAMBDA
+EDIFF, EDIFF_SPIN_ORBIT = 1e-6, 1e-7  # eV; a hundredth of the exchange, and of the anisotropy, to be resolved
+NELM = 200  # moments turn slowly, so magnetic runs need more steps than the usual 60 or 100
 
 
 def magnetic_tags(
@@ -62,6 +64,42 @@ def magnetic_tags(
         tags["LAMBDA"] = positive(given.get("LAMBDA", PENALTY) if penalty is None else penalty, "penalty")
         tags["RWIGS"] = _sphere_radii(structure, species, given.get("RWIGS") if radii is None else radii)
     return moments, tags
+
+
+def precision_tags(
+    species: Sequence[str], given: Mapping[str, Any], preset: Mapping[str, Any], spin_orbit: bool
+) -> dict[str, Any]:
+    """What energies that differ by 0.1 meV need. The user's tags are left alone, and so is a stricter `preset`."""
+    heaviest = max(atomic_numbers[element] for element in species)
+    tags = {
+        "EDIFF": min(EDIFF_SPIN_ORBIT if spin_orbit else EDIFF, preset.get("EDIFF") or 1),
+        "NELM": max(NELM, preset.get("NELM") or 0),
+        "PREC": "Accurate",
+        "LASPH": True,  # d and f shells are far from spherical
+        "LREAL": False,  # the error of real-space projectors differs from cell to cell
+        "GGA_COMPAT": False,  # else the gradients have the symmetry of the grid, and make an anisotropy of their own
+        # The shell that carries the moment must be mixed and stored: f from La on, d from Sc on.
+        "LMAXMIX": max(6 if heaviest > 56 else 4 if heaviest > 20 else 2, preset.get("LMAXMIX") or 0),
+    }
+    own = {*given, "EDIFF"} if "EDIFF_PER_ATOM" in given else set(given)
+    return {tag: value for tag, value in tags.items() if tag not in own}
+
+
+def valence_4f(potentials: Mapping[str, str], magnetic: set[str], chosen: Collection[str]) -> dict[str, str]:
+    """The potentials to take in place of those, such as Nd_3, that keep a magnetic 4f shell in the core.
+
+    `magnetic` has the elements with a 4f moment. A potential that the user has `chosen` stays, with a warning.
+    """
+    replaced = {}
+    for element in sorted(magnetic):
+        if (name := potentials.get(element, element)).endswith(("_2", "_3")):
+            frozen = f"The potential {name} keeps the 4f shell in the core, where it cannot carry {element}'s moment"
+            if element in chosen:
+                warn(f"{frozen}. Choose the potential {element}, or give {element} no moment.")
+            else:
+                warn(f"{frozen}, so {element} is used. An open 4f shell usually needs a Hubbard U as well.")
+                replaced[element] = element
+    return replaced
 
 
 def is_on(value: Any) -> bool:

@@ -14,7 +14,7 @@ from spingraph_ext.io.dft.calculation import Calculation, Status, UnfinishedRunE
 from spingraph_ext.io.site_limit import check_site_count
 
 _ITERATION = r"- Iteration\s*(\d+)\(\s*(\d+)\)"
-_ENERGIES = r"free  energy   TOTEN\s*=(.*)eV\s+energy  without entropy.*energy\(sigma->0\)\s*=(.*)\n"
+_ENERGIES = r"free  energy   TOTEN\s*=(.*)eV\s+energy  without entropy.*energy\(sigma->0\)\s*=(.*\n|.*\d{8})"
 _ROWS = r"((?:[ \t]*-?[\d*].*\n)+)"  # consecutive lines that start with a number
 
 
@@ -25,7 +25,7 @@ class Outcar:
         first, last = re.search(_ITERATION, text), last_match(_ITERATION, text)
         if first is None or last is None:
             raise UnfinishedRunError("The run is unfinished: it has made no electronic step. Wait, or run it again.")
-        self.text = text + "\n"
+        self.text = text
         self.header, self.ending = text[: first.start()], self.text[last.end() :]
         self.ionic_steps, self.electronic_steps = int(last[1]), int(last[2])
         self.energies = re.search(_ENERGIES, self.ending)

@@ -10,22 +10,24 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase.calculators.vasp import Vasp
+from ase.calculators.vasp.setups import get_default_setups
 from pymatgen.core import IStructure, Structure
-from pymatgen.io.vasp import Poscar
+from pymatgen.io.vasp import Poscar, sets
 from pymatgen.io.vasp.inputs import PmgVaspPspDirError
 from pymatgen.io.vasp.sets import MPStaticSet, VaspInputSet
 
-from spingraph_ext.errors import SpinGraphError
-from spingraph_ext.io.atomic import write_text
-from spingraph_ext.io.dft.common import atoms_with, ordered_copy
-from spingraph_ext.io.dft.incar import is_on, magnetic_tags
+from spingraph_ext.errors import SpinGraphError, warn
+from spingraph_ext.io.atomic import refuse_present, write_folder
+from spingraph_ext.io.dft.common import atoms_with, ordered_copy, with_4f_moment
+from spingraph_ext.io.dft.incar import is_on, magnetic_tags, precision_tags, valence_4f
 
-_INPUT_FILES = ("INCAR", "KPOINTS", "POSCAR", "POTCAR", "POTCAR.spec")
+InputSet = type[VaspInputSet] | VaspInputSet | str
+INPUT_FILES = ("INCAR", "KPOINTS", "POSCAR", "POTCAR", "POTCAR.spec")
 
 
 def vasp_input_set(
     structure: IStructure | Atoms,
-    input_set: type[VaspInputSet] | VaspInputSet = MPStaticSet,
+    input_set: InputSet = MPStaticSet,
     *,
     spin_orbit: bool = False,
     noncollinear: bool | None = None,
@@ -37,33 +39,47 @@ def vasp_input_set(
     """A new pymatgen input set whose INCAR starts from the structure's moments, in the POSCAR's site order.
 
     Args:
-        input_set: a set's class, built with `set_options`; or a set that is built already, which is copied.
+        input_set: a set's class or its name, built with `set_options`; or a set that is built already, which is copied.
         spin_orbit: switch on LSORBIT. Moments given as plain numbers then lie along Cartesian z.
         noncollinear: None follows the moments (vectors or numbers); True and False convert them.
         constrain: "axis" or True (I_CONSTRAINED_M = 1), "direction" (4, from VASP 6.4) or "moment" (2).
         penalty: LAMBDA, 10 by default.
         radii: RWIGS in Å by element. Others get their covalent radius, shrunk so that no spheres overlap.
     """
+    result = built_set(input_set, set_options)
+    options = {"spin_orbit": spin_orbit, "noncollinear": noncollinear, "constrain": constrain}
+    result.structure = adapt_set(result, structure, penalty=penalty, radii=radii, **options)
+    if not any(tag.startswith("LDAU") for tag in result.user_incar_settings) and (incar := result.incar).get("LDAU"):
+        values = zip(result.poscar.site_symbols, incar["LDAUU"], strict=True)
+        warn(
+            f"{result} switches on a Hubbard U ({', '.join(f'{name} {u:g} eV' for name, u in values if u)}), on which "
+            "the order of the states can depend. Set LDAU to True or False in user_incar_settings to choose."
+        )
+    return result
+
+
+def built_set(input_set: InputSet, set_options: Mapping[str, Any]) -> VaspInputSet:
+    """A new set, without a structure unless it came with one."""
+    input_set = getattr(sets, input_set, input_set) if isinstance(input_set, str) else input_set
     if isinstance(input_set, type) and issubclass(input_set, VaspInputSet):
         if tags := [name for name in set_options if name.isupper()]:
             raise SpinGraphError(f"{tags[0]} is an INCAR tag. Pass user_incar_settings={{'{tags[0]}': ...}}.")
-        result = input_set(structure=None, **deepcopy(set_options))  # MPSOCSet fails without this argument
-    elif isinstance(input_set, VaspInputSet) and not set_options:
-        result = deepcopy(input_set)
-    else:
-        raise SpinGraphError(
-            f"input_set={input_set!r} with the options {sorted(set_options)} cannot be used. "
-            "Give the class of a pymatgen input set with its options, or a built set without them."
-        )
-    options = {"spin_orbit": spin_orbit, "noncollinear": noncollinear, "constrain": constrain}
-    result.structure = adapt_set(result, structure, penalty=penalty, radii=radii, **options)
-    return result
+        try:
+            return input_set(structure=None, **deepcopy(set_options))  # MPSOCSet fails without this argument
+        except TypeError as error:
+            raise SpinGraphError(f"The options {sorted(set_options)} do not fit: {error}. Check them.") from error
+    if isinstance(input_set, VaspInputSet) and not set_options:
+        return deepcopy(input_set)
+    raise SpinGraphError(
+        f"input_set={input_set!r} with the options {sorted(set_options)} cannot be used. "
+        "Give the class of a pymatgen input set with its options, or a built set without them."
+    )
 
 
 def write_vasp(
     structure: IStructure | Atoms,
     folder: str | os.PathLike[str],
-    input_set: type[VaspInputSet] | VaspInputSet = MPStaticSet,
+    input_set: InputSet = MPStaticSet,
     *,
     potcar_spec: bool = False,
     overwrite: bool = False,
@@ -76,12 +92,16 @@ def write_vasp(
     VASP would start from that run's moments.
     """
     folder = Path(folder)
-    present = [name for name in _INPUT_FILES if os.path.lexists(folder / name)]
-    if present and not overwrite:
-        raise SpinGraphError(f"{folder / present[0]} exists already. Choose another folder, or pass overwrite=True.")
+    refuse_present(folder, INPUT_FILES, overwrite)
+    texts = vasp_texts(vasp_input_set(structure, input_set, **options), folder, potcar_spec)
+    write_folder(folder, texts, INPUT_FILES, overwrite)
+
+
+def vasp_texts(input_set: VaspInputSet, folder: Path, potcar_spec: bool) -> dict[str, str]:
+    """The text of each input file that is to go into the folder, by its name."""
     with TemporaryDirectory() as draft:
         try:
-            inputs = vasp_input_set(structure, input_set, **options).get_input_set(potcar_spec=potcar_spec)
+            inputs = input_set.get_input_set(potcar_spec=potcar_spec)
             if (folder / "WAVECAR").exists():
                 inputs.incar.setdefault("ISTART", 0)
             inputs.write_input(draft)
@@ -89,15 +109,7 @@ def write_vasp(
             raise SpinGraphError(
                 "pymatgen finds no POTCARs. Set PMG_VASP_PSP_DIR, or pass potcar_spec=True."
             ) from error
-        texts = {path.name: path.read_text(encoding="utf-8") for path in Path(draft).iterdir()}
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise SpinGraphError(f"The folder {folder} cannot be made: {error.strerror}. Choose another.") from error
-    for name, text in texts.items():
-        write_text(folder / name, text, overwrite=overwrite)
-    for name in set(present) - set(texts):
-        (folder / name).unlink()
+        return {path.name: path.read_text(encoding="utf-8") for path in Path(draft).iterdir()}
 
 
 def vasp_atoms(
@@ -126,6 +138,9 @@ def vasp_atoms(
     species = [symbols[i] for i in own] + list(dict.fromkeys(s for i, s in enumerate(symbols) if i not in own))
     options: dict[str, Any] = {"spin_orbit": spin_orbit, "noncollinear": noncollinear, "constrain": constrain}
     moments, tags = magnetic_tags(crystal, species, given, penalty=penalty, radii=radii, **options)
+    tags |= precision_tags(species, given, {}, bool(tags.get("LSORBIT")))
+    if replaced := _ase_valence_4f(setups, with_4f_moment(symbols, moments)):
+        parameters["setups"] = replaced
     if "M_CONSTR" in tags:
         tags["M_CONSTR"] = moments.tolist()  # ASE wants (n, 3), and sorts it with the atoms
     if "ISTART" not in given and "ICHARG" not in given:
@@ -149,13 +164,33 @@ def adapt_set(input_set: VaspInputSet, crystal: IStructure | Atoms, **options: A
         raise SpinGraphError("The set's magmom option would replace the structure's moments. Leave it out.")
     structure = poscar_structure(crystal, sort=input_set.sort_structure)
     given = {tag.upper(): value for tag, value in input_set.user_incar_settings.items()}
-    implied = {"SAXIS": getattr(input_set, "saxis", None), "LSORBIT": _asks_for_spin_orbit(input_set, structure)}
-    moments, tags = magnetic_tags(structure, Poscar(structure).site_symbols, implied | given, **options)
+    preset, species = _preset_tags(input_set, structure), Poscar(structure).site_symbols
+    implied = {"SAXIS": getattr(input_set, "saxis", None), "LSORBIT": is_on(preset.get("LSORBIT"))}
+    moments, tags = magnetic_tags(structure, species, implied | given, **options)
+    tags |= precision_tags(species, given, preset, bool(tags.get("LSORBIT")))
+    hold_4f_moments(input_set, with_4f_moment([specie.symbol for specie in structure.species], moments))
     if moments.ndim == 2 and input_set.constrain_total_magmom:
         raise SpinGraphError("constrain_total_magmom=True has no meaning in a noncollinear run. Leave it off.")
     # The empty MAGMOM makes the set read the sites, and keeps it from deleting the tag when ISPIN is absent.
     input_set.user_incar_settings = given | tags | {"MAGMOM": {}}
     return structure.add_site_property("magmom", moments.tolist())
+
+
+def hold_4f_moments(input_set: VaspInputSet, elements: set[str]) -> None:
+    """Give these elements potentials with 4f in the valence, in place."""
+    potentials, chosen = input_set._config_dict["POTCAR"], input_set.user_potcar_settings or {}
+    names = {name: entry if isinstance(entry, str) else entry["symbol"] for name, entry in potentials.items()}
+    if replaced := valence_4f(names, elements, chosen):
+        input_set.user_potcar_settings = {**chosen, **replaced}  # what the set stores; the next line is what it reads
+        potentials.update(replaced)
+
+
+def _ase_valence_4f(setups: str | Mapping[Any, str] | None, elements: set[str]) -> dict[Any, str] | None:
+    """ASE's `setups` with 4f in the valence of these elements, or None if they need no change."""
+    own = {"base": setups} if isinstance(setups, str) else dict(setups or {})
+    suffixes = get_default_setups().get(own.get("base", "minimal").lower(), {}) | own
+    replaced = valence_4f({element: element + suffixes.get(element, "") for element in elements}, elements, own)
+    return own | dict.fromkeys(replaced, "") if replaced else None
 
 
 def poscar_structure(crystal: IStructure | Atoms, sort: bool = True) -> Structure:
@@ -178,7 +213,8 @@ def _right_handed(lattice: np.ndarray) -> np.ndarray:
     return lattice * np.sign(np.linalg.det(lattice))
 
 
-def _asks_for_spin_orbit(input_set: VaspInputSet, structure: Structure) -> bool:
+def _preset_tags(input_set: VaspInputSet, structure: Structure) -> dict[str, Any]:
+    """The set's own tags, before the user's."""
     probe = deepcopy(input_set)
     probe._structure = structure  # some sets read it to work out their tags
-    return is_on({**probe.config_dict.get("INCAR", {}), **probe.incar_updates}.get("LSORBIT"))
+    return {**probe.config_dict.get("INCAR", {}), **probe.incar_updates}

@@ -22,6 +22,7 @@ from spingraph_ext.io.site_limit import check_site_count
 
 SAME_ENERGY = 1e-6  # relative; the OSZICAR prints eight digits
 _NAMES = re.compile(r"OUTCAR|vasprun(\.xml)?|INCAR", re.IGNORECASE)
+_FLAGS = ("ISPIN", "LNONCOLLINEAR", "LSORBIT", "LSPIRAL", "I_CONSTRAINED_M")
 _PACKED = ("", ".gz", ".bz2", ".xz")
 
 
@@ -130,13 +131,12 @@ def _incar_beside(path: Path) -> dict:
 
 
 def _incar_tags(text: str) -> dict:
-    """The tags, with the two lists that matter here as text: pymatgen would read 1.d0 as two numbers."""
+    """The tags that bear on the moments. Lists stay text, since pymatgen would read 1.d0 as two numbers."""
     text = re.sub(r"\\[ \t]*\n", " ", re.sub(r"[#!].*", "", typed_plainly(text)))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        tags = dict(Incar.from_str(text))
-    lists = re.findall(r"(?im)(?:^|;)\s*(MAGMOM|SAXIS)\s*=([^;(\n]*)", text)
-    return tags | {name.upper(): values for name, values in reversed(lists)}  # VASP takes the first of two
+    found = re.findall(r"(?m)(?:^|;)\s*(\w+)[ \t]*=([^;(\n]*)", text.upper())
+    values = dict(reversed(found))  # VASP takes the first of two
+    flags = {tag: Incar.proc_val(tag, values[tag].strip()) for tag in _FLAGS if tag in values}
+    return flags | {tag: values[tag] for tag in ("MAGMOM", "SAXIS") if tag in values}
 
 
 def _starting_moments(tags: dict, count: int) -> np.ndarray | None:

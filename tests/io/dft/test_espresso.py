@@ -14,8 +14,10 @@ from ase.io.espresso import read_fortran_namelist
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spingraph_ext import LimitError, SpinGraphError
+from spingraph_ext import LimitError, SpinGraphError, SpinGraphWarning
 from spingraph_ext.io import write_espresso
+
+pytestmark = pytest.mark.filterwarnings("ignore:The run has only the k-point", "ignore:The Hubbard values are written")
 
 FILES = {"Mn": "Mn.upf", "O": "O.upf"}
 VALENCE = {"Mn": 15, "O": 6}
@@ -143,3 +145,81 @@ def test_pw_starts_from_the_given_directions(tmp_path):
     output = subprocess.run(["pw.x", "-in", "in.pwi"], cwd=tmp_path, capture_output=True, text=True, timeout=120).stdout
     found = np.array([line.split() for line in re.findall(r"^ +magnetization : (.*)", output, re.M)[:2]], dtype=float)
     assert np.allclose(found, 0.8 * moments, atol=0.15)  # the spheres hold about four fifths of the moment
+
+
+def labelled():
+    """Mn1 is up and down, and Mn2 up: the species by moment cut across the labels."""
+    atoms = chain([3.0, -3.0, 3.0])
+    atoms.arrays["labels"] = np.array(["Mn1_1", "Mn1_2", "Mn2", "O1"])
+    return atoms
+
+
+@pytest.mark.parametrize("version", ["6.7", "7.1"])
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"input_data": {"Hubbard_U": {"Mn1": 4.0, "Mn2": 5.5}}},
+        {"input_data": {"system": {"Hubbard_U": {"Mn2": 5.5, "Mn": 4.0, "Fe": 9.0}, "lda_plus_u": True}}},
+        {"additional_cards": "HUBBARD {atomic}\nU Mn1-3d 4.0\nU Mn2-3d 5.5"},
+    ],
+)
+def test_u_by_site_label_reaches_its_atoms_in_the_form_of_the_version(tmp_path, given, version):
+    write_espresso(labelled(), path := tmp_path / "in.pwi", FILES, version=version, **given)
+    system, labels, moments = parsed(path)
+    card = dict(re.findall(r"(?m)^U (\w+)-3d (\S+)$", path.read_text()))
+    if version == "6.7":
+        values = [system.get(f"hubbard_u({list(dict.fromkeys(labels)).index(label) + 1})", 0) for label in labels]
+        assert system["lda_plus_u"] and "HUBBARD " not in path.read_text()
+    else:
+        values = [float(card.get(label, 0)) for label in labels]
+        assert "\nHUBBARD atomic\n" in path.read_text() and not re.search("hubbard_|lda_plus", path.read_text())
+    assert values == [4, 4, 5.5, 0] and moments.tolist() == [3, -3, 3, 0]
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"input_data": {"Hubbard_U": {"Mn3": 4}}}, "'Mn3' is no element or site label"),
+        ({"input_data": {"Hubbard_U": {"Mn": 4}, "lda_plus_u": False}}, "switch off"),
+        ({"input_data": {"Hubbard_U": {"Mn": 4}}, "additional_cards": "HUBBARD atomic\nU Mn-3d 5"}, "Give one"),
+        ({"additional_cards": "HUBBARD atomic\nU Mn-4s 5"}, "cannot be moved"),
+        ({"additional_cards": "HUBBARD atomic\nV Mn1-3d O-2p 1 4 1.0", "version": "7.3"}, "V line names Mn1"),
+        ({"input_data": {"starting_ns_eigenvalue(3,2,1)": 1.0}}, r"'starting_ns_eigenvalue\(3,2\)': \{'Mn'"),
+        ({"input_data": {"london_c6(2)": 1.0}}, r"'london_c6': \{'Mn'"),
+        ({"version": "latest"}, "latest"),
+    ],
+)
+def test_settings_that_would_be_lost_or_land_on_other_atoms(tmp_path, options, cause):
+    with pytest.raises(SpinGraphError, match=cause):
+        write_espresso(labelled(), tmp_path / "in.pwi", FILES, **{"version": "6.7"} | options)
+
+
+def test_the_species_is_the_last_index(tmp_path):
+    data = {"starting_ns_eigenvalue(3,2)": {"Mn": 1.0}}
+    write_espresso(chain([3.0, -3.0]), path := tmp_path / "in.pwi", FILES, input_data=data)
+    assert [tag for tag in parsed(path)[0] if "ns_" in tag] == [f"starting_ns_eigenvalue(3,2,{n})" for n in (1, 2)]
+
+
+def test_noise_makes_no_species_but_a_constraint_keeps_small_turns(tmp_path):
+    moments = np.tile([1.7, -1.7], 20) + np.random.default_rng(0).normal(0, 0.002, 40)
+    write_espresso(chain(moments), path := tmp_path / "in.pwi", FILES)
+    assert parsed(path)[0]["ntyp"] == 3 and np.allclose(parsed(path)[2][:-1], moments, atol=0.01)
+    turned = [[0, 0, 2.0], [0.01, 0, 2.0]]
+    write_espresso(chain(turned), path, FILES, constrain=True, version="6.7", overwrite=True)
+    assert np.allclose(parsed(path)[2][:-1], turned)
+
+
+@pytest.mark.parametrize(
+    ("options", "doubt"),
+    [
+        ({"kpts": None}, "only the k-point"),
+        ({"input_data": {"Hubbard_U": {"Gd": 6}}}, "before 7.1"),
+        ({"additional_cards": "HUBBARD atomic\nU Gd-4f 6"}, "older ones ignore"),
+        ({"valence": {"Gd": 11}}, "4f shell seems to be in the core"),
+    ],
+)
+def test_doubts_are_named(tmp_path, options, doubt):
+    atoms = Atoms("Gd", cell=[3.6] * 3, pbc=True, magmoms=[7])
+    with pytest.warns(SpinGraphWarning, match=doubt) as caught:
+        write_espresso(atoms, tmp_path / "in.pwi", {"Gd": "x"}, **{"kpts": (4, 4, 4), "valence": {"Gd": 18}} | options)
+    assert len(caught) == 1

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from ase.build import bulk
 
-from spingraph_ext import SpinGraphError
+from spingraph_ext import SpinGraphError, SpinGraphWarning, read_magnetic
+from spingraph_ext.adapters.convert import moments_of
 from spingraph_ext.io import gpaw_atoms
+from spingraph_ext.spinmodel.basis.reading import final_moments
 
 gpaw = pytest.importorskip("gpaw")
 
@@ -59,3 +61,26 @@ def test_spin_orbit_leaves_the_users_mode_alone():
 def test_refusals_name_the_option(options):
     with pytest.raises(SpinGraphError, match=next(iter(options))):
         gpaw_atoms(iron(VECTORS), txt=None, **options)
+
+
+def test_a_saved_noncollinear_run_keeps_its_directions_or_says_that_it_lost_them(tmp_path):
+    start = bulk("Fe")
+    start.arrays["initial_magmoms"] = np.array([[2.0, 1.0, 0.5]])
+    rough = {"convergence": {"energy": 1, "density": 1, "eigenstates": 1}, "mode": gpaw.PW(200), "kpts": (2, 2, 2)}
+    with (tmp_path / "run.txt").open("w") as log:
+        atoms = gpaw_atoms(start, txt=log, **rough)
+        atoms.get_potential_energy()
+        atoms.calc.write(tmp_path / "run.gpw")
+        for suffix in ("extxyz", "traj", "db", "json"):
+            atoms.write(tmp_path / f"run.{suffix}")
+        final = atoms.calc.get_non_collinear_magnetic_moments()
+        assert np.array_equal(moments_of(atoms), final)
+        atoms.calc = None  # it writes its timings as it goes
+    for suffix in ("extxyz", "gpw", "txt"):
+        assert np.allclose(read_magnetic(tmp_path / f"run.{suffix}").moments, final, atol=1e-5)
+    for suffix in ("traj", "db", "json"):
+        with pytest.warns(SpinGraphWarning, match="initial ones were used"):
+            saved = read_magnetic(tmp_path / f"run.{suffix}")
+        assert saved.moments.tolist() == [[2, 1, 0.5]]
+        with pytest.raises(SpinGraphError, match="directions are lost"):
+            final_moments(saved)

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -14,11 +15,13 @@ from pymatgen.io.vasp import Incar
 from pymatgen.io.vasp.sets import MPRelaxSet, MPSOCSet, MPStaticSet
 
 import support
-from spingraph_ext import SpinGraphError, generate
+from spingraph_ext import SpinGraphError, SpinGraphWarning, generate
 from spingraph_ext.adapters.convert import AseAdapter, as_magnetic, moments_of
 from spingraph_ext.io import vasp_atoms, vasp_input_set, write_vasp
 
-pytestmark = pytest.mark.filterwarnings("ignore::pymatgen.io.vasp.sets.BadInputSetWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::pymatgen.io.vasp.sets.BadInputSetWarning", "ignore:.*switches on a Hubbard U"
+)
 
 TRICLINIC = Lattice.from_parameters(5.1, 5.6, 6.3, 81, 97, 105).matrix
 SPECIES = ["O", "Fe", "Mn", "O", "Fe"]  # both libraries reorder these, each in its own way
@@ -246,3 +249,37 @@ def test_a_wavecar_of_an_earlier_run_does_not_replace_the_moments(tmp_path):
 def test_a_tag_given_as_a_keyword_is_explained():
     with pytest.raises(SpinGraphError, match="user_incar_settings={'ENCUT'"):
         vasp_input_set(support.structure("Fe"), ENCUT=400)
+
+
+def test_the_precision_resolves_a_tenth_of_a_millielectronvolt(write):
+    tags = tags_in(write(crystal(NUMBERS)))
+    assert (float(tags["EDIFF"]), tags["LMAXMIX"], tags["PREC"]) == (1e-6, "4", "Accurate")
+    assert is_true(tags["LASPH"]) and not is_true(tags["GGA_COMPAT"]) and not is_true(tags["LREAL"])
+    assert float(tags_in(write(crystal(NUMBERS), spin_orbit=True))["EDIFF"]) == 1e-7
+    assert float(tags_in(write(crystal(NUMBERS), incar={"EDIFF": 1e-3}))["EDIFF"]) == 1e-3
+
+
+@pytest.mark.parametrize("element", ["Pr", "Nd", "Pm", "Sm", "Tb", "Dy", "Ho", "Er", "Tm", "Yb"])
+def test_a_4f_moment_gets_a_potential_that_holds_it(element):
+    pnictide = Structure(Lattice.cubic(3.6), [element, "Sb"], [[0] * 3, [0.5] * 3])
+    magnetic = pnictide.copy({"magmom": [3, 0]})
+    with pytest.warns(SpinGraphWarning, match=f"in the core.*so {element} is used"):
+        chosen, atoms = vasp_input_set(magnetic), vasp_atoms(magnetic, setups="recommended")
+    assert chosen.potcar_symbols[0] == MPStaticSet.from_dict(chosen.as_dict()).potcar_symbols[0] == element
+    assert chosen.incar["LMAXMIX"] == 6 and atoms.calc.parameters["setups"] == {"base": "recommended", element: ""}
+    assert vasp_input_set(pnictide.copy({"magmom": [0, 0]})).potcar_symbols[0] in (f"{element}_3", "Yb_2")
+
+
+def test_a_frozen_shell_that_was_asked_for_stays_with_a_warning():
+    neodymium = Structure(Lattice.cubic(3.6), ["Nd"], [[0] * 3], site_properties={"magmom": [3]})
+    with pytest.warns(SpinGraphWarning, match="Choose the potential Nd"):
+        assert vasp_input_set(neodymium, user_potcar_settings={"Nd": "Nd_3"}).potcar_symbols == ["Nd_3"]
+
+
+def test_a_u_that_was_not_asked_for_is_named():
+    with pytest.warns(SpinGraphWarning, match=r"Hubbard U \(Mn 3.9 eV, Fe 5.3 eV\)"):
+        vasp_input_set(crystal(NUMBERS))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", SpinGraphWarning)
+        assert vasp_input_set(crystal(NUMBERS), user_incar_settings={"LDAU": True}).incar["LDAU"]
+        assert not vasp_input_set(crystal(NUMBERS), user_incar_settings={"LDAU": False}).incar.get("LDAU")

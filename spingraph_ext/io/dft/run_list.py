@@ -1,0 +1,188 @@
+"""DFT input for a list of structures, with settings under which their energies compare, and its index file."""
+
+import json
+import os
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from pymatgen.core import IStructure
+
+from spingraph_ext.adapters import record_upkeep
+from spingraph_ext.adapters.structure import MagneticStructure
+from spingraph_ext.checks import flag
+from spingraph_ext.errors import SpinGraphError, SpinGraphWarning, warn
+from spingraph_ext.io.atomic import refuse_present, write_folder
+from spingraph_ext.io.decoding import read_text
+from spingraph_ext.io.dft.common import ordered_copy, positive, starting_moments
+from spingraph_ext.io.dft.common_cell import common_lattice, in_lattice
+from spingraph_ext.io.dft.run_codes import EspressoRuns, Mesh, VaspRuns
+from spingraph_ext.io.formats import holds_output
+
+INDEX_VERSION = 1
+KSPACING = 0.2  # Å⁻¹, with 2π; about the density of pymatgen's static set
+_CODES: dict[str, type[VaspRuns] | type[EspressoRuns]] = {"vasp": VaspRuns, "espresso": EspressoRuns}
+_FROM_RECORD = ("name", "probability", "order", "kind", "q")
+
+
+def write_runs(
+    structures: Iterable[IStructure | Atoms],
+    folder: str | os.PathLike[str],
+    code: str = "vasp",
+    *,
+    one_cell: bool = False,
+    kspacing: float | None = None,
+    only: Iterable[int] | None = None,
+    prefix: str = "run",
+    overwrite: bool = False,
+    **options: Any,
+) -> list[Path]:
+    """Write a folder of input for each structure, so that the energies compare, and an index. Returns the folders.
+
+    All runs get the same tags and potentials, and Γ-centred k-point meshes of one density. If one structure is
+    noncollinear, all runs are. The folders are run_001, run_002 and so on, and run_index.json describes them.
+
+    Args:
+        structures: magnetic structures of one compound, in any cells.
+        code: "vasp", or "espresso" for pw.x.
+        one_cell: put all into the smallest cell that holds each, so that they have the very same k-points.
+        kspacing: the largest distance between k-points, in Å⁻¹ with 2π, 0.2 by default.
+        only: write just the structures at these places of the list, from 0, and add them to the folder's index.
+            The settings are still those of the whole list, and must be those of the runs that are there.
+        prefix: what the names of the folders and of the index start with.
+        options: those of `write_vasp` or `write_espresso`, which needs `pseudopotentials`.
+    """
+    if not isinstance(code, str) or code not in _CODES:
+        raise SpinGraphError(f"code={code!r} is not known. Use 'vasp' or 'espresso'.")
+    if not isinstance(prefix, str) or Path(f"{prefix}_").name != f"{prefix}_":
+        raise SpinGraphError(f"prefix={prefix!r} cannot start the name of a file. Give a word, such as 'run'.")
+    listed = _one_compound(structures)
+    places = _places(only, len(listed))
+    folder, index_name, digits = Path(folder), f"{prefix}_index.json", max(3, len(str(len(listed))))
+    paths = [folder / f"{prefix}_{place + 1:0{digits}}" for place in places]
+    refuse_present(folder, [index_name], overwrite or only is not None)
+    for path in paths:
+        refuse_present(path, _CODES[code].FILES, overwrite)
+
+    if options.get("noncollinear") is None and any(starting_moments(one, None).ndim == 2 for one in listed):
+        options["noncollinear"] = True
+    lattice = common_lattice(listed) if flag("one_cell", one_cell) else None
+    lattices = [one.lattice.matrix if lattice is None else lattice for one in listed]
+    with _each_warning_once():
+        runs = _CODES[code](listed, options)
+        spacing = _spacing(kspacing, runs, lattices)
+        meshes = [_mesh(cell, one.pbc, spacing) for cell, one in zip(lattices, listed, strict=True)]
+        entries, texts, shared = [], [], []
+        for place, path in zip(places, paths, strict=True):
+            structure = listed[place] if lattice is None else in_lattice(listed[place], lattice)
+            files, settings = runs.inputs(structure, path, meshes[place], meshes)
+            texts.append(files)
+            shared.append(_plain(settings | {"code": code, "kspacing": spacing, "cell": lattice}))
+            entries.append(_entry(listed[place], place, path.name, len(structure), meshes[place]))
+    if not paths:
+        return []
+    earlier = read_index(folder / index_name) if only is not None and (folder / index_name).exists() else None
+    kept = [entry for entry in earlier["runs"] if entry["place"] not in places] if earlier else []
+    _check_same([earlier["settings"], *shared] if earlier and kept else shared)
+
+    for path, files in zip(paths, texts, strict=True):
+        write_folder(path, files, runs.FILES, overwrite)
+    index = {"version": INDEX_VERSION, "settings": shared[0], "runs": sorted(kept + entries, key=lambda e: e["place"])}
+    write_folder(folder, {index_name: json.dumps(index, indent=1) + "\n"}, (), overwrite or only is not None)
+    if used := [path.name for path in paths if holds_output(path)]:
+        warn(f"{', '.join(used[:6])} still hold the output of earlier input. Remove it, or it will be read as theirs.")
+    return paths
+
+
+def read_index(path: Path) -> dict[str, Any]:
+    """The index of a folder of runs: its "version", the "settings" that all share, and an entry for each of "runs"."""
+    try:
+        index = json.loads(read_text(path))
+        version, _, _ = index["version"], dict(index["settings"]), [entry["place"] for entry in index["runs"]]
+    except (ValueError, KeyError, TypeError) as error:
+        raise SpinGraphError(f"{path} is no index of runs ({error!r}). Choose another folder or prefix.") from error
+    if version != INDEX_VERSION:
+        raise SpinGraphError(f"{path} has version {version!r}, and not {INDEX_VERSION}. Upgrade spingraph_ext.")
+    return index
+
+
+def _one_compound(structures: Iterable[IStructure | Atoms]) -> list[MagneticStructure]:
+    if isinstance(structures, IStructure | Atoms) or not isinstance(structures, Iterable):
+        raise SpinGraphError(f"structures is a single {type(structures).__name__}. Pass a list of structures.")
+    listed = [ordered_copy(structure) for structure in structures]
+    formulas = sorted({structure.composition.element_composition.reduced_formula for structure in listed})
+    if len(formulas) != 1:
+        raise SpinGraphError(f"The list holds the compounds {formulas}. Pass structures of one compound.")
+    return listed
+
+
+def _places(only: Iterable[int] | None, count: int) -> list[int]:
+    if only is None:
+        return list(range(count))
+    places = list(only) if isinstance(only, Iterable) else [None]
+    if not all(isinstance(place, Integral) and 0 <= place < count for place in places):
+        raise SpinGraphError(f"only={only!r} does not fit {count} structures. Give a list of places, from 0.")
+    return list(dict.fromkeys(map(int, places)))
+
+
+def _spacing(kspacing: float | None, runs: VaspRuns | EspressoRuns, lattices: Sequence[np.ndarray]) -> float | None:
+    """Å⁻¹, or None if the user's own options set the k-points."""
+    if runs.own_kpoints is None:
+        return KSPACING if kspacing is None else positive(kspacing, "kspacing")
+    if kspacing is not None:
+        raise SpinGraphError(f"kspacing and {runs.own_kpoints} both set the k-points. Give one of them.")
+    if runs.fixed_mesh and not all(np.allclose(lattice, lattices[0]) for lattice in lattices):
+        raise SpinGraphError(
+            f"{runs.own_kpoints} gives cells of different shapes one mesh, so their energies would not compare. "
+            "Give kspacing in its place, or pass one_cell=True."
+        )
+    return None
+
+
+def _mesh(lattice: np.ndarray, periodic: Sequence[bool], spacing: float | None) -> Mesh:
+    """The divisions of each reciprocal vector, as VASP's KSPACING counts them; 1 along a direction without period."""
+    if spacing is None:
+        return None
+    lengths = 2 * np.pi * np.linalg.norm(np.linalg.inv(lattice), axis=0)
+    a, b, c = np.where(periodic, np.ceil((lengths / spacing).round(6)), 1).astype(int).tolist()
+    return a, b, c
+
+
+def _entry(structure: MagneticStructure, place: int, folder: str, atoms: int, mesh: Mesh) -> dict[str, Any]:
+    record = structure.properties.get(record_upkeep.KEY) or {}
+    labels = {key: record.get(key) for key in _FROM_RECORD}
+    return _plain({"place": place, "folder": folder, **labels, "atoms": atoms, "kpoints": mesh})
+
+
+def _check_same(settings: Sequence[dict[str, Any]]) -> None:
+    first = settings[0]
+    for other in settings[1:]:
+        for name in sorted({*first, *other}):
+            if first.get(name) != other.get(name):
+                raise SpinGraphError(
+                    f"The runs would differ in {name} ({first.get(name)} and {other.get(name)}), so their energies "
+                    "would not compare. Set it for all of them, or choose another folder."
+                )
+
+
+def _plain(data: dict[str, Any]) -> dict[str, Any]:
+    """As it will come back from the index."""
+    return json.loads(json.dumps(data, default=lambda value: getattr(value, "tolist", value.__str__)()))
+
+
+@contextmanager
+def _each_warning_once() -> Iterator[None]:
+    """What holds for every run is said once for the list."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield
+    for message, category in dict.fromkeys((str(one.message), one.category) for one in caught):
+        if issubclass(category, SpinGraphWarning):
+            warn(message, category)
+        else:
+            warnings.warn(message, category, stacklevel=4)
