@@ -154,7 +154,7 @@ def _full_cell(atoms: Atoms) -> np.ndarray:
     if not (np.isfinite(atoms.cell.array).all() and np.isfinite(atoms.positions).all()):
         raise SpinGraphError("The cell or the positions of the Atoms hold NaN or infinity. Give finite numbers.")
     missing = ~atoms.cell.array.any(axis=1)
-    if missing.all() or (missing & atoms.pbc).any() or np.linalg.matrix_rank(atoms.cell.array) < 3 - missing.sum():
+    if (missing & atoms.pbc).any() or np.linalg.matrix_rank(atoms.cell.array) < 3 - missing.sum():
         raise SpinGraphError(
             f"The cell {atoms.cell.array.tolist()} of the Atoms is missing or singular. "
             "Give independent cell vectors and set pbc."

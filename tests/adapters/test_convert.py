@@ -110,6 +110,6 @@ def test_refusals_name_the_cause():
     with pytest.raises(SpinGraphError, match=r"Site 0 \(M1\) is shared"):
         AseAdapter.from_magnetic(shared)
     with pytest.raises(SpinGraphError, match="missing or singular"):
-        as_magnetic(Atoms("Fe"))
+        as_magnetic(Atoms("Fe", pbc=True))
     with pytest.raises(SpinGraphError, match="one structure, not a list"):
         as_magnetic([1, 2])
