@@ -7,13 +7,13 @@ from typing import Any, Literal
 
 import numpy as np
 from ase import Atoms
-from pymatgen.core import Element, IStructure, Species
+from pymatgen.core import Element, IMolecule, IStructure, Species
 
 from spingraph_ext.groups.spin_group import SpinGroup
 from spingraph_ext.labels.symmetry import Symmetry
 
 FilePath = str | os.PathLike[str]
-CrystalLike = IStructure | Atoms | FilePath
+CrystalLike = IStructure | IMolecule | Atoms | FilePath
 
 Site = str | int | Element | Species  # an element, an ion, a label, a Wyckoff position or an index
 Sites = Site | Iterable[Site]

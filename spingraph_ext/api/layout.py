@@ -68,9 +68,12 @@ class Layout:
     def geometry(self) -> dict[str, Any]:
         """A new copy of the part of the provenance that relates the atoms to the parent."""
         lattice, species = self.crystal.primitive
-        positions = self.crystal.parent.positions.tolist()
+        parent = self.crystal.parent
+        positions = parent.positions
+        if not all(parent.periodic):  # the parent has vectors of its own across the vacuum
+            positions = positions @ parent.lattice @ np.linalg.inv(lattice)
         return {
-            "parent": {"lattice": lattice.tolist(), "species": list(species), "positions": positions},
+            "parent": {"lattice": lattice.tolist(), "species": list(species), "positions": positions.tolist()},
             "supercell": self.matrix.tolist(),
             "site_map": self.site_map.tolist(),
         }
