@@ -4,30 +4,16 @@ from functools import lru_cache
 
 import numpy as np
 
-from spingraph_ext.lattice.integer import reducing_matrix
 from spingraph_ext.lattice.pairs import PeriodicPoints
 from spingraph_ext.lattice.parent import ParentCell
+from spingraph_ext.lattice.vacuum import VACUUM, extent_of
 
-_VACUUM = 8.0  # Å; an empty gap wider than this carries neither exchange nor hopping
 
-
-@lru_cache(maxsize=16)
-def without_vacuum(parent: ParentCell) -> tuple[np.ndarray, PeriodicPoints]:
-    """A basis (3, 3), in units of the parent's lattice, and the parent's atoms repeated only where no vacuum lies.
-
-    Atoms are moved by lattice vectors so that a slab which the cell's face cuts is in one piece.
-    """
-    basis = reducing_matrix(parent.lattice, parent.periodic)
-    lattice, fractional = basis @ parent.lattice, parent.positions @ np.linalg.inv(basis)
-    heights = 1 / np.linalg.norm(np.linalg.inv(lattice), axis=0)
-    periodic = list(parent.periodic)
-    for axis in np.flatnonzero(periodic):
-        levels = np.sort(fractional[:, axis] % 1)
-        gaps = np.diff(levels, append=levels[0] + 1)
-        if gaps.max() * heights[axis] > _VACUUM:
-            periodic[axis] = False
-            fractional[:, axis] -= np.floor(fractional[:, axis] - levels[gaps.argmax()] - gaps.max() / 2)
-    return basis, PeriodicPoints(lattice, tuple(periodic), fractional @ lattice)
+def without_vacuum(parent: ParentCell, vacuum: float = VACUUM) -> tuple[np.ndarray, PeriodicPoints]:
+    """A basis (3, 3), in units of the parent's lattice, and its atoms in one piece, repeated across no vacuum."""
+    extent = extent_of(parent, vacuum)
+    points = (parent.positions + extent.moves) @ parent.lattice
+    return extent.basis, PeriodicPoints(extent.basis @ parent.lattice, extent.periodic, points)
 
 
 @lru_cache(maxsize=16)

@@ -22,6 +22,11 @@ def induced_atoms(species: Sequence[tuple[str, ...]], moments: np.ndarray) -> np
     return np.asarray(longest < np.array([shares[names] for names in species]) * longest.max())
 
 
+def is_often_magnetic(species: tuple[str, ...]) -> bool:
+    """Whether a site holds one of the elements whose moments are taken to be their own."""
+    return any(element_of(name) in _OFTEN_MAGNETIC.split() for name in species)
+
+
 def longest_of_element(species: Sequence[tuple[str, ...]], moments: np.ndarray) -> np.ndarray:
     """For each atom (atoms,), the length of the longest moment on any atom of its main element."""
     groups = np.unique([element_of(names[0]) for names in species], return_inverse=True)[1]

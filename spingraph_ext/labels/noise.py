@@ -36,7 +36,9 @@ def hidden_symmetry(crystal: CrystalArrays, found: Symmetry) -> Symmetry | None:
     if exact_positions and _relates_moments(symmetry_in(parent, crystal, _EXACT_MOMENTS)):
         return None
     loose = _denoised(parent if exact_positions else _loose_parent(crystal, SYMPREC), crystal, MOMENT_TOLERANCE)
-    return loose if (_richness(loose) > _richness(found)).any() else None
+    more_spin_operations, more_magnetic_ones, fewer_dimensions = _richness(loose) > _richness(found)
+    has_axis = required_moments(crystal)[:, :2].any()  # plain numbers lie along z only by convention
+    return loose if more_spin_operations or fewer_dimensions or (more_magnetic_ones and has_axis) else None
 
 
 def _relates_moments(symmetry: Symmetry) -> bool:

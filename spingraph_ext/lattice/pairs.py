@@ -1,6 +1,7 @@
 """Pairs of nearby points in a periodic cell, and what they join up to."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -20,23 +21,50 @@ class PeriodicPoints:
     def __len__(self) -> int:
         return len(self.points)
 
+    @cached_property
+    def _short(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The change (3, 3) to the shortest cell, that cell's rows, and their inverse."""
+        change = reducing_matrix(self.lattice, self.periodic)
+        return change, change @ self.lattice, np.linalg.inv(change @ self.lattice)
+
+    def homeward(self, points: np.ndarray) -> np.ndarray:
+        """The lattice translations (..., 3) that take Cartesian points into the shortest cell."""
+        change, _, inverse = self._short
+        return -rounded(np.floor(points @ inverse) * self.periodic) @ change
+
+    def shortest(self, vectors: np.ndarray) -> np.ndarray:
+        """Cartesian vectors (..., 3) less whole cells. That is their shortest form if it is under half a cell."""
+        _, rows, inverse = self._short
+        return np.asarray(vectors - (np.rint(vectors @ inverse) * self.periodic) @ rows)
+
+    def copies(self, margin: float) -> tuple[np.ndarray, np.ndarray]:
+        """The points (c,) and lattice translations (c, 3) of all copies up to `margin` Å from the shortest cell."""
+        change, _, inverse = self._short
+        home = self.homeward(self.points)
+        margins = margin * np.linalg.norm(inverse, axis=0) * self.periodic  # in cells along each row
+        reach = np.ceil(margins).astype(int)
+        steps = np.indices(2 * reach + 1).reshape(3, -1).T - reach
+        places = (self.points + home @ self.lattice) @ inverse + steps[:, None]
+        step, point = np.nonzero(((np.abs(places - 0.5) <= 0.5 + margins) | np.logical_not(self.periodic)).all(2))
+        return point, home[point] + steps[step] @ change
+
     def within(self, radius: float) -> Bonds:
         """Every pair up to `radius` Å apart, once from each end, the shortest first."""
-        change = reducing_matrix(self.lattice, self.periodic)
-        inverse, repeats = np.linalg.inv(change @ self.lattice), np.array(self.periodic)
-        fractional = self.points @ inverse
-        home = -np.floor(fractional) * repeats
-        margin = radius * np.linalg.norm(inverse, axis=0) * repeats  # the radius, in cells along each row
-        reach = np.ceil(margin).astype(int)
-        steps = np.indices(2 * reach + 1).reshape(3, -1).T - reach
-        copies = fractional + home + steps[:, None]
-        step, source = np.nonzero(((np.abs(copies - 0.5) <= 0.5 + margin) | ~repeats).all(2))
-        centres, around = (fractional + home) @ change @ self.lattice, copies[step, source] @ change @ self.lattice
+        home, (sources, translations) = self.homeward(self.points), self.copies(radius)
+        centres, around = self.points + home @ self.lattice, self.points[sources] + translations @ self.lattice
         found = KDTree(centres).sparse_distance_matrix(KDTree(around), radius, output_type="ndarray")
-        found = np.sort(found[(found["i"] != source[found["j"]]) | steps[step[found["j"]]].any(1)], order="v")
+        found = found[np.argsort(found["v"], kind="stable")]
         first, copy = found["i"], found["j"]
-        shifts = rounded(steps[step[copy]] + home[source[copy]] - home[first]) @ change
-        return Bonds(first, source[copy], shifts, around[copy] - centres[first], found["v"])
+        bonds = Bonds(first, sources[copy], translations[copy] - home[first], around[copy] - centres[first], found["v"])
+        return selected(bonds, (bonds.first != bonds.second) | bonds.shifts.any(1))
+
+    def around(self, centre: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
+        """The points (c,) with a copy within `radius` Å of a place, and the vectors (c, 3) to it, shortest first."""
+        sources, translations = self.copies(radius)
+        vectors = self.points[sources] + (translations - self.homeward(centre)) @ self.lattice - centre
+        lengths = np.linalg.norm(vectors, axis=1)
+        order = np.argsort(lengths, kind="stable")[: int((lengths <= radius).sum())]
+        return sources[order], vectors[order]
 
 
 def selected(bonds: Bonds, keep: np.ndarray | slice) -> Bonds:

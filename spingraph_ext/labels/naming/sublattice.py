@@ -13,6 +13,7 @@ from spingraph_ext.lattice.pairs import PeriodicPoints, selected, spanned
 from spingraph_ext.lattice.parent import ParentCell
 
 SHELL_WIDTH = 1.1  # longest over shortest bond of a shell: joins LaMnO3's 3.85 and 3.99 Å, and parts bcc's 1 and 1.15
+_GAP, _WIDEST_SHELL = 1.02, 1.25  # noise smears a shell, so it runs on to the next gap of 2%, if that comes so soon
 SHELLS = 3
 _FIRST_RADIUS, _LAST_RADIUS, _GROWTH = 6.0, 20.0, 1.35  # Å, Å and a factor, of the search for neighbours
 _OUT_OF_PLANE = 0.7  # a bond whose cosine with a layer's normal is larger stands out of it
@@ -96,9 +97,12 @@ class Sublattice:
 
 def _shell_ends(lengths: np.ndarray, radius: float) -> list[int]:
     """For ascending lengths up to a radius, the place after each whole shell."""
+    gaps = np.flatnonzero(np.append(lengths[1:], np.inf) > _GAP * lengths) + 1  # the places after each run of bonds
     ends, start = [], 0
-    while start < len(lengths) and SHELL_WIDTH * lengths[start] <= radius:
-        ends.append(start := int(np.searchsorted(lengths, SHELL_WIDTH * lengths[start])))
+    while start < len(lengths) and _WIDEST_SHELL * lengths[start] <= radius:
+        usual, widest = np.searchsorted(lengths, np.array([SHELL_WIDTH, _WIDEST_SHELL]) * lengths[start]).tolist()
+        next_gap = int(gaps[np.searchsorted(gaps, usual)])
+        ends.append(start := next_gap if next_gap <= widest else usual)
     return ends
 
 
