@@ -3,19 +3,20 @@
 Usage: python benchmarks/same_results.py OTHER_CHECKOUT [--cases 100] [--seed 0]
 
 Each checkout runs `generate` and `enumerate_families` on a seeded sample of the measured structures, given their q and
-magnetic sites, under "ssg" and "msg". Lists must agree in order, labels, cells, moments and bases.
+magnetic sites, under "ssg" and "msg". Lists must agree in order, labels, cells, moments and bases. The checkouts take
+turns, case by case, so that a change in the load of the machine slows both alike.
 """
 
 import argparse
-import os
-import pickle
+import logging
 import random
-import subprocess
 import sys
-import tempfile
 import time
+import warnings
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from itertools import product
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -35,30 +36,31 @@ def describe_family(family):
     return [family.dimension, family.order, family.q], [family.basis]
 
 
-def run(cases):
-    """{(case, call, symmetry): (CPU seconds, a pair of labels and arrays for each result)}, in this process."""
+def run(case):
+    """{(call, symmetry): (CPU seconds, a pair of labels and arrays for each result)}, in this process."""
     from spingraph_ext import SpinGraphError, enumerate_families, generate
 
-    generate(**measured.arguments(cases[0]), limit=1)  # so that no timed call pays for imports
     calls = {generate: describe_structure, enumerate_families: describe_family}
     outcomes = {}
-    for (number, case), call, symmetry in product(enumerate(cases), calls, ("ssg", "msg")):
+    for call, symmetry in product(calls, ("ssg", "msg")):
         arguments, start = measured.arguments(case), time.process_time()
         try:
             results = [calls[call](result) for result in call(**arguments, symmetry=symmetry)]
         except SpinGraphError as error:
             results = [([str(error)], [])]
-        outcomes[number, call.__name__, symmetry] = time.process_time() - start, results
+        outcomes[call.__name__, symmetry] = time.process_time() - start, results
     return outcomes
 
 
-def run_in(checkout):
-    """`run` in a process that imports the package from a checkout."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "outcomes.pickle")
-        command = [sys.executable, __file__, *sys.argv[1:], "--write", path]
-        subprocess.run(command, env=os.environ | {"PYTHONPATH": str(checkout)}, check=True)
-        return pickle.loads(path.read_bytes())
+def use_checkout(checkout):
+    sys.path.insert(0, str(checkout))
+    logging.disable()
+    warnings.simplefilter("ignore")
+
+
+def worker(checkout):
+    """A fresh process that imports the package from a checkout."""
+    return ProcessPoolExecutor(1, get_context("spawn"), use_checkout, (checkout,))
 
 
 def agree(first, second):
@@ -75,22 +77,23 @@ def main():
     parser.add_argument("other", type=Path)
     parser.add_argument("--cases", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--write", type=Path, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if not (args.other / "spingraph_ext").is_dir():
         parser.error(f"{args.other} holds no spingraph_ext.")
     cases = random.Random(args.seed).sample(measured.cases(), args.cases)
-    if args.write:
-        args.write.write_bytes(pickle.dumps(run(cases)))
-        return
-
-    here, there = run_in(measured.ROOT), run_in(args.other.resolve())
     totals = {}
-    for key, (seconds, results) in here.items():
-        same = agree(results, there[key][1])
-        if not same:
-            print("Differs:", cases[key[0]]["id"], *key[1:])
-        totals.setdefault(key[1:], Counter()).update(same=same, results=len(results), here=seconds, there=there[key][0])
+    with worker(measured.ROOT) as ours, worker(args.other.resolve()) as theirs:
+        for process in (ours, theirs):  # so that no timed call pays for imports
+            process.submit(run, cases[0]).result()
+        for case in cases:
+            here, there = (process.submit(run, case).result() for process in (ours, theirs))
+            for key, (seconds, results) in here.items():
+                same = agree(results, there[key][1])
+                if not same:
+                    print("Differs:", case["id"], *key)
+                totals.setdefault(key, Counter()).update(
+                    same=same, results=len(results), here=seconds, there=there[key][0]
+                )
     for (call, symmetry), total in totals.items():
         print(
             f"{call} {symmetry}: {total['same']} of {len(cases)} lists agree ({total['results']} results); "

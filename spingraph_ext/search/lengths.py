@@ -10,9 +10,8 @@ _FREE_STEPS = 5  # after these, a start is dropped as soon as a step leaves more
 _PROGRESS = 0.9
 _LEAST_DAMPING, _DAMPING = 1e-12, 1e-3  # relative to J Jᵀ; the second is times the squared error
 _NEVER_SINGULAR = 1e-30  # for a start with no moments, where J is zero
-_SLOW_STEPS = 10  # a solution that takes more may be one where two meet
 _ALMOST_DEPENDENT = (1e-11, 1e-4)  # singular values of J, over the largest, that are neither rounding nor of order 1
-_SHARPENING_STEPS = 4
+_SHARPENING_STEPS = 2  # each squares the error, which starts under 1e-4
 
 
 def equalised(blocks: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -28,8 +27,7 @@ def equalised(blocks: np.ndarray, starts: np.ndarray) -> np.ndarray:
         moments = np.tensordot(coefficients, blocks, (1, 1))
         lengths = np.linalg.norm(moments, axis=2)
         errors = np.abs(lengths - 1).max(1)
-        converged = coefficients[errors < _CONVERGED]
-        solutions += [converged] if step < _SLOW_STEPS else [_sharpened(blocks, one)[None] for one in converged]
+        solutions.append(coefficients[errors < _CONVERGED])
         active = (errors >= _CONVERGED) & ((errors < _PROGRESS * previous_errors) | (step < _FREE_STEPS))
         if not active.any():
             break
@@ -52,41 +50,51 @@ def _damped_step(jacobians: np.ndarray, residuals: np.ndarray, damping: np.ndarr
     return np.linalg.solve(transposed @ jacobians + shift, transposed @ residuals[..., None])[..., 0]
 
 
-def _sharpened(blocks: np.ndarray, solution: np.ndarray) -> np.ndarray:
-    """A solution (d,) where two meet, to full precision. Any other is returned as it is.
+def sharpened(blocks: np.ndarray, solutions: np.ndarray) -> np.ndarray | None:
+    """The solutions (s, d), with those where two meet brought to full precision; None if there are no such.
 
     There, as for a triangle of moments that closes only by lying flat, the lengths change to second order, so an error
     of 1e-13 in them leaves one of 1e-6 in the moments: enough to pass for a second structure, with another order.
     At such a point some combination μ of the gradients vanishes, Jᵀ μ = Σ μ B Bᵀ c = 0. With that equation added,
     and μ as further unknowns, the root is a simple one and Newton's method finds it.
     """
-    count, size = blocks.shape[:2]
-    forms = blocks @ blocks.transpose(0, 2, 1)  # (orbits, d, d): a squared length is c @ form @ c
-    combinations, sizes, _ = np.linalg.svd(forms @ solution, full_matrices=False)
-    is_small = (sizes > _ALMOST_DEPENDENT[0] * sizes[0]) & (sizes < _ALMOST_DEPENDENT[1] * sizes[0])
+    combinations, sizes, _ = np.linalg.svd(_jacobians(blocks, solutions), full_matrices=False)
+    is_small = (sizes > _ALMOST_DEPENDENT[0] * sizes[:, :1]) & (sizes < _ALMOST_DEPENDENT[1] * sizes[:, :1])
     if not is_small.any():
-        return solution
-    start = combinations[:, is_small] @ np.sqrt(np.arange(is_small.sum()) + 1.0)
+        return None
+    solutions = solutions.copy()
+    for row in np.flatnonzero(is_small.any(1)):
+        generic_weights = is_small[row] * np.sqrt(np.arange(sizes.shape[1]) + 1.0)
+        solutions[row] = _double_root(blocks, solutions[row], combinations[row] @ generic_weights)
+    return solutions
+
+
+def _jacobians(blocks: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """The gradients B Bᵀ c (..., orbits, d) of half the squared lengths, at coefficients (..., d)."""
+    return (blocks @ np.tensordot(coefficients, blocks, (-1, 1))[..., None])[..., 0]
+
+
+def _double_root(blocks: np.ndarray, solution: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Newton's method for c (d,) and μ (orbits,), from these values. If it fails, the solution stays as it was."""
+    count, size = blocks.shape[:2]
     coefficients, combination = solution, start
     for _ in range(_SHARPENING_STEPS):
-        jacobian = forms @ coefficients
+        jacobian = _jacobians(blocks, coefficients)
         residuals = [(jacobian @ coefficients - 1) / 2, combination @ jacobian, [start @ (combination - start)]]
         slopes = [
             [jacobian, np.zeros((count, count))],
-            [np.tensordot(combination, forms, 1), jacobian.T],
+            [np.tensordot(combination[:, None, None] * blocks, blocks, ([0, 2], [0, 2])), jacobian.T],
             [np.zeros((1, size)), start[None]],
         ]
         step = np.linalg.lstsq(np.block(slopes), np.hstack(residuals), rcond=_ALMOST_DEPENDENT[1])[0]
         coefficients, combination = coefficients - step[:size], combination - step[size:]
-    errors = np.linalg.norm(np.tensordot(coefficients, blocks, (0, 1)), axis=1) - 1
+    errors = (_jacobians(blocks, coefficients) @ coefficients - 1) / 2
     return coefficients if np.abs(errors).max() < _CONVERGED else solution
 
 
 def freedom(blocks: np.ndarray, solution: np.ndarray, irreps: tuple[np.ndarray, ...]) -> int:
     """The dimension of the set of solutions near one, not counting rotations of the spin axes that carry `irreps`."""
-    moments = np.tensordot(solution, blocks, (0, 1))
-    jacobian = (blocks @ moments[:, :, None])[:, :, 0]
-    count = len(solution) - np.linalg.matrix_rank(jacobian, tol=NEGLIGIBLE)
+    count = len(solution) - np.linalg.matrix_rank(_jacobians(blocks, solution), tol=NEGLIGIBLE)
     # Rotations keep the family when they mix copies of one irrep, or turn the plane of a complex one.
     copies = max((sum(other is irrep for other in irreps) for irrep in irreps), default=0)
     planes = sum(irrep.shape[1] == 2 and np.linalg.det(irrep).min() > 0 for irrep in irreps)

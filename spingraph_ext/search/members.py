@@ -16,7 +16,7 @@ from spingraph_ext.lattice.tolerances import (
 from spingraph_ext.search.constraints import Constraints
 from spingraph_ext.search.exact import Members, batch_size, exact_members
 from spingraph_ext.search.family import FamilyArrays
-from spingraph_ext.search.lengths import equalised, freedom
+from spingraph_ext.search.lengths import equalised, freedom, sharpened
 from spingraph_ext.search.signs import sign_solutions
 
 _RANDOM_STARTS = 4  # where each orbit turns by itself, so that every start is a solution
@@ -100,6 +100,9 @@ class MemberSearch:
         isolated = bool(len(solutions)) and freedom(self.blocks, solutions[-1], self.family.subgroup.irreps) <= 0
         if not len(patterns) or (isolated and not self._decoupled):
             patterns = self._exact(solutions, _NEAR_SYMMETRY)
+        if len(patterns) and not self._decoupled:
+            sharper = sharpened(self.blocks, self._coefficients(patterns[:, self.sites]))
+            patterns = patterns if sharper is None else self._exact(sharper, _NEAR_SYMMETRY)
         return Members(patterns, isolated and not self.has_empty_sites)
 
     @cached_property
