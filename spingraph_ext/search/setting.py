@@ -35,6 +35,7 @@ class StandardRequest:
         """`isotropic` is the parent group of the user's crystal that restored spin-space-group families get."""
         self._given, self._isotropic = given, isotropic
         self._setting = standard_setting(given.parent)
+        self.atoms = self._setting.atoms  # the user's atom for each standard one
         self._ways: dict[CompatibleGroup, _WayBack] = {}
         self._families: dict[FamilyArrays, FamilyArrays] = {}
 
@@ -85,11 +86,17 @@ class StandardRequest:
         Moments turn with the crystal only if they are locked to it or `oriented`. Time is reversed where that makes
         the first moment positive.
         """
-        way = self._way_back(found.group)
-        pattern = pattern[way.sources] @ way.turn if oriented or found.group.magnetic else pattern[way.sources]
+        return self.restored(found.group, pattern, oriented)[1]
+
+    def restored(
+        self, group: CompatibleGroup, pattern: np.ndarray, oriented: bool = False
+    ) -> tuple[CompatibleGroup, np.ndarray]:
+        """The user's group for a standard one, and a pattern (N, 3) of its cell as `pattern` gives it."""
+        way = self._way_back(group)
+        pattern = pattern[way.sources] @ way.turn if oriented or group.magnetic else pattern[way.sources]
         components = pattern[:, ::-1].ravel()
         leading = components[np.argmax(np.abs(components) > _CLEAR_COMPONENT)]
-        return pattern if leading > 0 else 0.0 - pattern
+        return way.group, pattern if leading > 0 else 0.0 - pattern
 
     def _way_back(self, group: CompatibleGroup) -> _WayBack:
         if group not in self._ways:
