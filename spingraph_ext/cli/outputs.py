@@ -1,10 +1,11 @@
-"""The files that `spingraph generate` writes, and the checks that come before the work."""
+"""The files that `spingraph generate` and `families` write, and the checks that come before the work."""
 
 import argparse
 import json
 import os
 import re
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("files to write").add_argument
     add("-o", "--output", metavar="DIR", help="write each structure into this folder, numbered by rank")
     add("--format", type=str.lower, choices=_FORMATS, help="default: mcif; vasp and espresso give DFT input")
+    add("--cell", choices=("conventional", "own"), help="for mcif (default: conventional, but own with --supercell)")
     add_dft_options(add)
     add("--html", metavar="PAGE", help="write a page to sort, filter and view the structures offline")
     add("--overwrite", action="store_true", help="replace existing files")
@@ -51,45 +53,71 @@ def check(args: argparse.Namespace) -> None:
     settings = _settings(args)
     if args.format == "espresso" and "pseudopotentials" not in settings:
         raise SpinGraphError('Input for pw.x needs --settings FILE, with "pseudopotentials" and "input_data".')
+    if args.cell == "conventional" and (args.output is None or args.format not in (None, "mcif")):
+        raise SpinGraphError("--cell conventional applies to mcif files. Add --output DIR, and leave out --format.")
+    check_output(args)
+    if args.html is not None:
+        check_file("--html", Path(args.html), "structures.html", args)
+
+
+def check_output(args: argparse.Namespace) -> None:
+    """Refuse a folder of `--output` that cannot take the numbered files."""
     if args.output is not None:
         folder = Path(args.output)
         _check_folder(next(path for path in (folder, *folder.parents) if os.path.lexists(path)))
         for path in _earlier(args):
             _check_replaceable(path, args, is_folder=args.format in _CODES)
-    if args.html is not None:
-        page, folder = Path(args.html), Path(args.output or ".").resolve()
-        to_be_made = (folder, *folder.parents)
-        if page.resolve() in to_be_made:
-            raise SpinGraphError(f"--html {page} names a folder. Give a file, such as {page / 'structures.html'}.")
-        if page.parent.exists() or page.parent.resolve() not in to_be_made:
-            _check_folder(page.parent)
-        if os.path.lexists(page):
-            _check_replaceable(page, args, is_folder=False)
+
+
+def check_file(option: str, path: Path, example: str, args: argparse.Namespace) -> None:
+    """Refuse one more file that cannot be written, once the folder of `--output` has been made."""
+    folder = Path(args.output or ".").resolve()
+    to_be_made = (folder, *folder.parents)
+    if path.resolve() in to_be_made:
+        raise SpinGraphError(f"{option} {path} names a folder. Give a file, such as {path / example}.")
+    if path.parent.exists() or path.parent.resolve() not in to_be_made:
+        _check_folder(path.parent)
+    if os.path.lexists(path):
+        _check_replaceable(path, args, is_folder=False)
 
 
 def write_structures(structures: Sequence[Any], args: argparse.Namespace) -> list[str]:
     """Write one file or folder for each structure, and return notes for the user."""
     from spingraph_ext.io.files import write_magnetic
 
-    folder, (stem, suffix) = Path(args.output), _name_parts(args)
-    if args.format in _CODES:
-        from spingraph_ext.io.dft.run_list import write_runs
+    if args.format not in _CODES:
+        standard = args.format in (None, "mcif") and getattr(args, "supercell", None) is None
+        cell = args.cell or ("conventional" if standard else "own")
+        return write_numbered(structures, partial(write_magnetic, cell=cell), args)
+    from spingraph_ext.io.dft.run_list import write_runs
 
-        options, notes = dft_options(structures, args)
-        with progress("Writing", args.quiet):
-            paths = write_runs(structures, folder, args.format, prefix=stem, overwrite=args.overwrite, **options)
-        notes.append(f"{stem}_index.json lists the runs.")
-    else:
-        digits, notes = max(3, len(str(len(structures)))), []
-        paths = [folder / f"{stem}_{rank:0{digits}}{suffix}" for rank in range(1, len(structures) + 1)]
-        folder.mkdir(parents=True, exist_ok=True)
-        with progress("Writing", args.quiet) as report:
-            for done, (structure, path) in enumerate(zip(structures, paths, strict=True), 1):
-                write_magnetic(structure, path, overwrite=args.overwrite)
-                report(done, len(paths))
+    (stem, _), (options, notes) = _name_parts(args), dft_options(structures, args)
+    with progress("Writing", args.quiet):
+        paths = write_runs(structures, Path(args.output), args.format, prefix=stem, overwrite=args.overwrite, **options)
+    return [*_report(paths, args, "structure"), *notes, f"{stem}_index.json lists the runs."]
+
+
+def write_numbered(
+    items: Sequence[Any], write: Callable[..., object], args: argparse.Namespace, noun: str = "structure"
+) -> list[str]:
+    """Call `write(item, path, overwrite=...)` for each item, with paths numbered from 1, and return notes."""
+    folder, (stem, suffix) = Path(args.output), _name_parts(args)
+    digits = max(3, len(str(len(items))))
+    paths = [folder / f"{stem}_{rank:0{digits}}{suffix}" for rank in range(1, len(items) + 1)]
+    folder.mkdir(parents=True, exist_ok=True)
+    with progress("Writing", args.quiet) as report:
+        for done, (item, path) in enumerate(zip(items, paths, strict=True), 1):
+            write(item, path, overwrite=args.overwrite)
+            report(done, len(paths))
+    return _report(paths, args, noun)
+
+
+def _report(paths: Sequence[Path], args: argparse.Namespace, noun: str) -> list[str]:
+    notes = [f"Wrote {counted(len(paths), noun)}: {paths[0]}{f' to {paths[-1].name}' if paths[1:] else ''}."]
     if stale := sorted(set(_earlier(args)) - set(paths)):
-        notes.append(f"warning: {folder} still holds {counted(len(stale))} of an earlier run, from {stale[0].name}.")
-    return [f"Wrote {counted(len(paths))}: {paths[0]}{f' to {paths[-1].name}' if paths[1:] else ''}.", *notes]
+        earlier = counted(len(stale), noun)
+        notes.append(f"warning: {Path(args.output)} still holds {earlier} of an earlier run, from {stale[0].name}.")
+    return notes
 
 
 def counted(count: int, noun: str = "structure") -> str:

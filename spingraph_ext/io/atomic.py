@@ -12,11 +12,15 @@ from spingraph_ext.errors import SpinGraphError
 
 def write_text(path: str | os.PathLike[str], text: str, *, overwrite: bool = False) -> Path:
     """Write UTF-8 text, gzipped if the name ends in .gz. A reader sees the old file or the new one, never a part."""
+    return write_bytes(path, text.encode(), overwrite=overwrite)
+
+
+def write_bytes(path: str | os.PathLike[str], data: bytes, *, overwrite: bool = False) -> Path:
+    """The same for any content, such as a picture."""
     path = Path(path)
     exists = SpinGraphError(f"{path} exists already. Choose another name, or pass overwrite=True.")
     if not overwrite and os.path.lexists(path):
         raise exists
-    data = text.encode()
     if path.suffix.lower() == ".gz":
         data = gzip.compress(data, mtime=0)
     target = Path(os.path.realpath(path))

@@ -97,22 +97,29 @@ def read_operations(path: FilePath, *, block: str | int | None = None) -> SpinGr
         return block_group(_chosen(blocks, block))
 
 
-def write_magnetic(structure: Structure | Atoms, path: FilePath, *, overwrite: bool = False) -> None:
-    """Write a .mcif, .scif, .extxyz (.xyz) or .json file, whole or not at all. Add .gz to compress it."""
+def write_magnetic(structure: Structure | Atoms, path: FilePath, *, overwrite: bool = False, cell: str = "own") -> None:
+    """Write a .mcif, .scif, .extxyz (.xyz) or .json file, whole or not at all. Add .gz to compress it.
+
+    `cell="conventional"` writes an mcif in the standard cell and origin of its magnetic space group, which refinement
+    programs need, and makes the structure exactly symmetric.
+    """
     format = named_format(_as_path(path))
     if format not in ("mcif", "scif", "extxyz", "json") or Path(path).suffix.lower() in (".bz2", ".xz"):
         raise SpinGraphError(f"{path} names no format that holds moments. End it in .mcif, .scif, .extxyz or .json.")
-    write_text(path, magnetic_text(structure, format), overwrite=overwrite)
+    write_text(path, magnetic_text(structure, format, cell), overwrite=overwrite)
 
 
-def magnetic_text(structure: Structure | Atoms, format: str) -> str:
+def magnetic_text(structure: Structure | Atoms, format: str, cell: str = "own") -> str:
     """The text of a file in the format "mcif", "scif", "extxyz" or "json"."""
     magnetic = as_magnetic(structure)
     if not len(magnetic):
         raise SpinGraphError("The structure has no sites. Pass one with at least one atom.")
-    match EXTENSIONS.get(str(format).lower()):
-        case "mcif" | "scif" as name:
-            return cif_text(magnetic, spin_group=name == "scif")
+    name = EXTENSIONS.get(str(format).lower())
+    if not isinstance(cell, str) or (cell != "own" and (cell, name) != ("conventional", "mcif")):
+        raise SpinGraphError(f"cell={cell!r} cannot be used for {format}. Give 'own' or, for an mcif, 'conventional'.")
+    match name:
+        case "mcif" | "scif":
+            return cif_text(magnetic, spin_group=name == "scif", conventional=cell == "conventional")
         case "extxyz":
             return plain_formats.xyz_text(magnetic)
         case "json":

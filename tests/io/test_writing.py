@@ -278,3 +278,13 @@ def test_nothing_is_overwritten_or_half_written(tmp_path, monkeypatch):
         write_text(path, "new", overwrite=True)
     assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"
     assert gzip.decompress(write_text(tmp_path / "x.gz", "é").read_bytes()).decode() == "é"
+
+
+def test_the_conventional_cell_is_for_mcif_only(tmp_path):
+    primitive = Structure(1.43 * (1 - 2 * np.eye(3)), ["Fe"], [[0, 0, 0]], site_properties={"magmom": [[0, 0, 2]]})
+    write_magnetic(primitive, tmp_path / "a.mcif", cell="conventional")
+    back = read_magnetic(tmp_path / "a.mcif")
+    assert np.allclose(back.lattice.parameters, [2.86] * 3 + [90] * 3) and np.allclose(back.moments, [[0, 0, 2]] * 2)
+    for name, cell in (("b.scif", "conventional"), ("b.mcif", "primitive")):
+        with pytest.raises(SpinGraphError, match=f"cell='{cell}' cannot be used"):
+            write_magnetic(primitive, tmp_path / name, cell=cell)
