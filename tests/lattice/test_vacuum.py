@@ -120,3 +120,12 @@ def test_a_triangle_has_the_120_degree_state():
 def test_a_fivefold_axis_is_reported(cluster, used):
     with pytest.warns(SpinGraphWarning, match=used):
         generate(cluster, limit=1)
+
+
+@pytest.mark.parametrize("options", [{"supercell": [2, 2, 1]}, {"q": ["1/2", 0, 0]}])
+def test_a_cell_or_q_within_a_leaning_layer_has_the_symmetry_of_the_layer(options):
+    alone, stack = layer(), layer()
+    stack.cell[2] += (0.21, 0.4) @ stack.cell[:2]
+    stack = as_from_a_file(stack)
+    assert census(stack, **options) == census(alone, **options)
+    assert all(np.allclose(result.cell[2], stack.cell[2]) for result in generate(stack, **options))
