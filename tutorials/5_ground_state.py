@@ -19,6 +19,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 
 from spingraph_ext import generate
 from spingraph_ext.io import gpaw_atoms
+from spingraph_ext.spinmodel import SpinModel, allowed_terms
 from spingraph_ext.workflows import find_ground_state
 
 iron = bulk("Fe", cubic=True)
@@ -72,6 +73,28 @@ assert [run.energy for run in resumed] == [run.energy for run in ranking]
 # moment vanished, and "moved" that it ended in another state. The database keeps each run as it ends, so after a crash
 # the same call runs only what is missing.
 #
+# ## Among hundreds of candidates
+#
+# Cells of up to four atoms hold about 200 structures. With `adaptive=True` a spin model is fitted to the runs so far,
+# and only the promising ones are calculated. To keep this quick, a made-up model with competing exchange gives the
+# energies. `dft` would do as well, with k-points of one density in all cells.
+
+# %%
+made_up = SpinModel(allowed_terms(iron, cutoff=3.0, terms="isotropic"), {"J1": -0.010, "J2": 0.012})
+many = generate(iron, max_cell_size=4, equal_moments=True, moments={"Fe": 2.3}, limit=None)
+
+
+def competing(atoms):
+    return SinglePointCalculator(atoms, energy=made_up.energy(atoms), magmoms=atoms.get_initial_magnetic_moments())
+
+
+search = find_ground_state(many, competing, adaptive=True)
+print(search)
+
+lowest = min(made_up.energy(atoms) / len(atoms) for atoms in many)  # with DFT, this check would cost 200 runs
+assert len(search) < 20 and search[0].energy_per_atom <= lowest + search.energy_tolerance
+
+# %% [markdown]
 # ## As a jobflow flow
 #
 # With VASP set up for atomate2, `MagneticOrderingsMaker(generate_options=options).make(structure)` is all you need: it
@@ -126,4 +149,4 @@ assert np.isclose(outputs[1].energy_above_ground_state_per_atom, gap, atol=1e-3)
 
 # %% [markdown]
 # For a real search, converge the settings, allow larger cells with `max_cell_size`, and drop `order="collinear"` to
-# take in noncollinear states.
+# take in noncollinear states. The Maker takes `adaptive=True` too, and `spingraph next` does the same through a queue.

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from spingraph_ext.workflows.batch.runner import generate_batch
     from spingraph_ext.workflows.ground_state import find_ground_state
     from spingraph_ext.workflows.maker import MagneticOrderingsMaker as MagneticOrderingsMaker
+    from spingraph_ext.workflows.queue.advance import NextRuns, next_runs
     from spingraph_ext.workflows.runs import Prediction, Ranking, Run
     from spingraph_ext.workflows.summary import AdaptiveSearchDocument as AdaptiveSearchDocument
     from spingraph_ext.workflows.summary import NoncollinearOrderingsDocument as NoncollinearOrderingsDocument
@@ -20,11 +21,13 @@ __all__ = [
     "Batch",
     "BatchEntry",
     "MagneticStructureEnumerator",
+    "NextRuns",
     "Prediction",
     "Ranking",
     "Run",
     "find_ground_state",
     "generate_batch",
+    "next_runs",
     "read_batch",
 ]
 
@@ -37,6 +40,7 @@ _load = loader(
         "workflows.batch.folder": ("Batch", "BatchEntry", "read_batch"),
         "workflows.ground_state": ("find_ground_state",),
         "workflows.maker": ("MagneticOrderingsMaker",),
+        "workflows.queue.advance": ("NextRuns", "next_runs"),
         "workflows.runs": ("Prediction", "Ranking", "Run"),
         "workflows.summary": ("AdaptiveSearchDocument", "NoncollinearOrderingsDocument"),
     },

@@ -1,14 +1,13 @@
 """What one run gave, whether it came from a calculator, a database or a program's output files."""
 
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
+from pymatgen.core import Structure
 
 from spingraph_ext.adapters.calculated import run_record
 from spingraph_ext.adapters.convert import moments_of
-from spingraph_ext.io.runs import read_run
 from spingraph_ext.workflows.settings import Settings
 
 
@@ -28,15 +27,10 @@ class Calculation(NamedTuple):
     def failed(cls, start: Atoms, cause: str) -> "Calculation":
         return cls(start.cell.array, start.positions, None, None, None, cause)
 
-
-def read_calculation(path: Path) -> Calculation:
-    """The result in a run's folder or output, in the run's own atom order, without a constraint's penalty.
-
-    Raises:
-        UnfinishedRunError: if it has not started, not ended or not converged.
-    """
-    final = read_run(path)
-    record = run_record(final)
-    moments = moments_of(final) if record["moments"] == "final" else None
-    energy = final.properties["energy"]
-    return Calculation(final.lattice.matrix, final.cart_coords, energy, moments, record["spin_orbit"], "")
+    @classmethod
+    def of_run(cls, final: Structure) -> "Calculation":
+        """From what `read_run` gave: in the run's own atom order, and without a constraint's penalty."""
+        record = run_record(final)
+        moments = moments_of(final) if record["moments"] == "final" else None
+        energy = final.properties["energy"]
+        return cls(final.lattice.matrix, final.cart_coords, energy, moments, record["spin_orbit"], "")

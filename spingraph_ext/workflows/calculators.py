@@ -15,7 +15,8 @@ from ase.calculators.vasp import Vasp
 
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.io.dft.incar import is_on
-from spingraph_ext.workflows.calculation import Calculation, read_calculation
+from spingraph_ext.io.runs import read_run
+from spingraph_ext.workflows.calculation import Calculation
 from spingraph_ext.workflows.settings import Settings, kept_safe, log_file, settings_of
 
 # It takes the Atoms or nothing. GPAW's calculator does not derive from ASE's, so any object may come back.
@@ -46,7 +47,7 @@ class Factory:
         """One run. Whatever goes wrong in it is recorded, and not raised."""
         try:
             atoms = self._attached(start)
-            settings, log = settings_of(atoms.calc, self._relax is not None), log_file(atoms.calc)
+            settings, log = self._settings_of(atoms.calc), log_file(atoms.calc)
             vectors = atoms.get_initial_magnetic_moments().ndim == 2
             if vectors and _gpaw_parameter(atoms.calc, "magmoms", ()) is None:
                 raise SpinGraphError(
@@ -66,9 +67,13 @@ class Factory:
         """Those with which a run would be made now, or None if the factory fails. `log` is the earlier run's."""
         try:
             with kept_safe(log):
-                return settings_of(self._attached(start).calc, self._relax is not None)
+                return self._settings_of(self._attached(start).calc)
         except Exception:  # it can then calculate nothing for this start, but the stored run is still wanted
             return None
+
+    def _settings_of(self, calc: object) -> Settings:
+        coupling = {"spin_orbit": "True"} if _has_spin_orbit(calc) else {}  # GPAW's parameters do not show it
+        return settings_of(calc) | {"relax": str(self._relax is not None)} | coupling
 
     def _attached(self, start: Atoms) -> Atoms:
         """A copy of the Atoms with a new calculator."""
@@ -95,7 +100,7 @@ def _results(atoms: Atoms, start: Atoms) -> tuple[float, np.ndarray | None, bool
     """The energy in eV, the final moments and whether there was spin-orbit coupling, if the run converged."""
     energy = float(atoms.get_potential_energy())
     if start.get_initial_magnetic_moments().any() and (output := _output_file(atoms.calc)) is not None:
-        run = read_calculation(output)
+        run = Calculation.of_run(read_run(output))
         assert run.energy is not None
         from_poscar = getattr(atoms.calc, "resort", slice(None))  # ASE sorts the atoms for VASP
         return run.energy, None if run.moments is None else run.moments[from_poscar], run.spin_orbit

@@ -25,10 +25,10 @@ _LONGEST = 200  # characters; a longer value, such as a list of k-points, is kep
 _DEEPEST = 6  # levels of nested settings; an object may hold itself
 
 
-def settings_of(calculator: object, relaxed: bool) -> Settings:
+def settings_of(calculator: object) -> Settings:
     """The calculator's class and each of its parameters, with nested ones named as in "mode.ecut"."""
     parameters = getattr(calculator, "parameters", {})
-    return {"calculator": type(calculator).__name__, "relax": str(relaxed), **dict(_flat("", parameters, _DEEPEST))}
+    return {"calculator": type(calculator).__name__, **dict(_flat("", parameters, _DEEPEST))}
 
 
 def changes(stored: Settings, now: Settings) -> list[str]:

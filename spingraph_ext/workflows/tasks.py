@@ -1,7 +1,6 @@
 """The task documents of atomate2's VASP jobs, as runs of a search."""
 
 import os
-from pathlib import Path
 from typing import Any
 
 from pymatgen.core import Structure
@@ -9,7 +8,8 @@ from pymatgen.core import Structure
 from spingraph_ext.adapters.convert import moments_of
 from spingraph_ext.errors import SpinGraphError, warn
 from spingraph_ext.io.dft.calculation import UnfinishedRunError
-from spingraph_ext.workflows.calculation import Calculation, read_calculation
+from spingraph_ext.io.runs import read_run
+from spingraph_ext.workflows.calculation import Calculation
 from spingraph_ext.workflows.outcome import Tolerances
 from spingraph_ext.workflows.runs import Run, finished_run, starting_atoms
 
@@ -52,7 +52,7 @@ def _from_files(task: Task) -> Calculation | None:
     name = str(task_field(task, "dir_name") or "")
     folder = next((one for one in (name, name.partition(":")[2]) if os.path.isdir(one)), None)  # atomate2: host:path
     try:
-        return None if folder is None else read_calculation(Path(folder))
+        return None if folder is None else Calculation.of_run(read_run(folder))
     except SpinGraphError as error:
         if isinstance(error, UnfinishedRunError) and error.status == "unconverged":
             raise

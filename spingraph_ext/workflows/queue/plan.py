@@ -1,0 +1,87 @@
+"""The file in which a queued search keeps its candidates and options. The runs themselves are its only other state."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spingraph_ext.adapters.structure import MagneticStructure
+from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.io.atomic import write_text
+from spingraph_ext.io.decoding import read_text
+from spingraph_ext.io.plain_formats import json_text, parse_json
+from spingraph_ext.workflows.adaptive.search import Goal
+
+NAME = "search.json"
+FORMAT = "spingraph-search"
+VERSION = 1
+SAME = 1e-6  # Å and μB
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What a search chooses among, how it writes its runs, and when it stops."""
+
+    structures: Sequence[MagneticStructure]
+    options: dict[str, Any]  # of `write_runs`
+    goal: Goal
+    batch_size: int
+
+    def has_structures(self, structures: Sequence[MagneticStructure]) -> bool:
+        """Whether these are its candidates."""
+        return len(structures) == len(self.structures) and all(
+            own.shape == other.shape and np.allclose(own, other, rtol=0, atol=SAME)
+            for one, two in zip(self.structures, structures, strict=True)
+            for own, other in zip(_arrays(one), _arrays(two), strict=True)
+        )
+
+
+def _arrays(structure: MagneticStructure) -> tuple[np.ndarray, ...]:
+    return np.array(structure.atomic_numbers), structure.lattice.matrix, structure.cart_coords, structure.moments
+
+
+def plain_options(options: Mapping[str, object]) -> dict[str, Any]:
+    """The options as they will come back from the file."""
+
+    def plain(value: object) -> object:
+        if isinstance(value, np.ndarray | np.generic):
+            return value.tolist()
+        if isinstance(value, Path):
+            return str(value)
+        if isinstance(value, type) and value.__module__ == "pymatgen.io.vasp.sets":
+            return value.__name__
+        raise SpinGraphError(
+            f"{value!r} cannot be kept for the later batches. Use numbers, text, lists and dicts, "
+            "and give one of pymatgen's input sets as its class or name, with its options beside it."
+        )
+
+    return json.loads(json.dumps(options, default=plain))
+
+
+def write_plan(folder: Path, plan: Plan) -> None:
+    structures = [json.loads(json_text(structure)) for structure in plan.structures]
+    stored = {"format": FORMAT, "version": VERSION, "goal": asdict(plan.goal), "batch_size": plan.batch_size}
+    stored |= {"options": plan.options, "structures": structures}
+    write_text(folder / NAME, json.dumps(plain_options(stored)) + "\n", overwrite=True)
+
+
+def read_plan(folder: Path) -> Plan | None:
+    """None if the folder holds no search."""
+    if not (path := folder / NAME).exists():
+        return None
+    try:
+        stored = parse_json(read_text(path))
+        if stored["format"] != FORMAT:
+            raise ValueError(f"its format is {stored['format']!r}")
+        if stored["version"] == VERSION:
+            structures = [MagneticStructure.from_dict(structure) for structure in stored["structures"]]
+            return Plan(structures, dict(stored["options"]), Goal(**stored["goal"]), int(stored["batch_size"]))
+    except (ValueError, KeyError, TypeError) as error:
+        raise SpinGraphError(
+            f"{path} cannot be read as a search ({type(error).__name__}: {error}). "
+            "Delete it, and start again with the same structures and options: the runs are kept."
+        ) from error
+    raise SpinGraphError(f"{path} has format version {stored['version']!r}, not {VERSION}. Upgrade spingraph_ext.")

@@ -1,0 +1,60 @@
+"""The folder of one queued run, as a start and a result."""
+
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+from pymatgen.core import Lattice, Structure
+
+from spingraph_ext.adapters.convert import INITIAL
+from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.io.dft.calculation import UnfinishedRunError
+from spingraph_ext.io.runs import read_run
+from spingraph_ext.lattice.integer import rounded
+from spingraph_ext.workflows.calculation import Calculation
+from spingraph_ext.workflows.outcome import judge
+
+GIVEN_UP = "FAILED"  # a killed job looks like one that is still running, until the user puts this file into its folder
+FURTHEST = 1.0  # Å; an atom that a relaxation moves further can no longer be told from its neighbours
+
+
+def read_queued(folder: Path, candidate: Atoms) -> tuple[Atoms, Calculation] | None:
+    """The candidate in the run's own cell and atom order, and what the run gave. None while it waits or runs."""
+    if (folder / GIVEN_UP).exists():
+        return candidate, Calculation.failed(candidate, f"its folder holds the file {GIVEN_UP}")
+    try:
+        final = read_run(folder)
+    except SpinGraphError as error:
+        if isinstance(error, UnfinishedRunError) and error.status != "unconverged":
+            return None
+        return candidate, Calculation.failed(candidate, str(error))
+    start = _laid_on(candidate, final)
+    if start is None or _started_elsewhere(start, final):
+        raise SpinGraphError(
+            f"The run in {folder} does not belong to the structure that the search has in its place. "
+            "Use the list from which the folder was written, or remove that run's folder."
+        )
+    return start, Calculation.of_run(final)
+
+
+def _started_elsewhere(start: Atoms, final: Structure) -> bool:
+    if (initial := final.site_properties.get(INITIAL)) is None:
+        return False
+    return judge(start.get_initial_magnetic_moments(), np.array(initial), spin_orbit=False)[0] == "moved"
+
+
+def _laid_on(candidate: Atoms, final: Structure) -> Atoms | None:
+    """Writing an input may sort the atoms and enlarge the cell, and the run may relax both. None if nothing fits."""
+    lattice = candidate.cell.array
+    supercell = rounded(final.lattice.matrix @ np.linalg.inv(lattice))
+    if len(final) != len(candidate) * round(abs(np.linalg.det(supercell))):
+        return None
+    found, ideal = final.frac_coords @ supercell, candidate.get_scaled_positions()  # in units of the candidate's cell
+    distances = Lattice(lattice).get_all_distances(found, ideal)
+    distances[np.array(final.atomic_numbers)[:, None] != candidate.numbers] = np.inf
+    if distances.min(axis=1).max() > FURTHEST:
+        return None
+    twins = distances.argmin(axis=1)
+    positions = (ideal[twins] + np.rint(found - ideal[twins])) @ lattice
+    moments = candidate.get_initial_magnetic_moments()[twins]
+    return Atoms(final.atomic_numbers, positions, cell=supercell @ lattice, pbc=candidate.pbc, magmoms=moments)
