@@ -36,7 +36,7 @@ def plot_subgroups(families: Sequence[Family]) -> Figure:
     places = _places(layered)
     low, high = min(places.values()) - 0.6, max(places.values()) + 0.6
     depth = max(rows.values())
-    size = (max(5.0, _BOX[0] * (high - low) + 0.9), _BOX[1] * (depth + 0.9) + 0.4)
+    size = (max(5.6, _BOX[0] * (high - low) + 0.9), _BOX[1] * (depth + 0.9) + 0.4)
     figure = NotebookFigure(figsize=size, layout="constrained")
     axes = figure.subplots()
     axes.set(xlim=(low, high), ylim=(depth + 0.45, -0.45), xticks=[])

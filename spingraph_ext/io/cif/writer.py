@@ -21,7 +21,6 @@ from spingraph_ext.labels.identification import symmetry_of
 from spingraph_ext.labels.symmetry import Symmetry
 from spingraph_ext.lattice.integer import is_integer
 from spingraph_ext.parents.findspingroup_access import bns_symbols
-from spingraph_ext.parents.polish import wrapped
 
 _SUBGROUP_NOTE = (
     "# The label is that of the whole structure. The operations listed may be a subgroup:",
@@ -202,7 +201,8 @@ def _label(own: str | None, symbol: str, used: set[str]) -> str:
 
 
 def _triplets(group: SpinGroup) -> list[str]:
-    parts = zip(group.rotations, wrapped(np.round(group.translations, 9)), group.time_reversals, strict=True)
+    shifts = np.where(is_integer(group.translations, 1e-7), 0, group.translations % 1)  # so that none is written as 1
+    parts = zip(group.rotations, shifts, group.time_reversals, strict=True)
     return [f"{format_linear(rotation, 'xyz', shift)},{'-1' if flip else '+1'}" for rotation, shift, flip in parts]
 
 

@@ -52,6 +52,7 @@ def edited(name, *pairs):
         ("springer_mixed_T.cif", "Al Mn0.7 Fe0.3", 221),
         ("springer_mixed_M.cif", "Fe1.6 Cr0.4", 229),
         ("springer_NH4.cif", "N Mn F3", 221),
+        ("springer_two_blocks.cif", "Fe2", 229),
         ("label_only_upper.cif", "Mn2", 229),
         ("symbol_HM_full.cif", "Mn4 O4", 225),
         ("symbol_origin_O2.cif", "Mn8", 227),
@@ -129,6 +130,15 @@ def test_species(row, species):
 def test_an_unclear_species_is_refused(row):
     with pytest.raises(SpinGraphError, match=r"no element|several"):
         parsed(f"{CUBE}{ATOMS}{row} 0 0 0 1\n")
+
+
+def test_springer_cells():
+    text = edited("springer_two_blocks.cif", "Im-3m", "Fd-3m", "2.87", "8.0")
+    assert len(parsed(text)) == 16  # the standardised cell has origin choice 2
+    with pytest.raises(SpinGraphError, match="two origins"):
+        parse_structure(text, "cif", "sm_isp_SD0-published_cell", need_moments=False)
+    with pytest.raises(SpinGraphError, match="2 structures"):
+        parsed(edited("springer_two_blocks.cif", "SD0-published", "SD1-published", "2.87(1)", "2.9"))
 
 
 def fitting_cell(rotations):
