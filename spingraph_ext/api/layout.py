@@ -73,7 +73,12 @@ class Layout:
         if not all(parent.periodic):  # the parent has vectors of its own across the vacuum
             positions = positions @ parent.lattice @ np.linalg.inv(lattice)
         return {
-            "parent": {"lattice": lattice.tolist(), "species": list(species), "positions": positions.tolist()},
+            "parent": {
+                "lattice": lattice.tolist(),
+                "species": list(species),
+                "positions": positions.tolist(),
+                "input_cell": parent.input_matrix.tolist(),
+            },
             "supercell": self.matrix.tolist(),
             "site_map": self.site_map.tolist(),
         }
