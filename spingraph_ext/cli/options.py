@@ -9,7 +9,8 @@ from spingraph_ext.api.options import DEFAULTS
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.vocabulary import KINDS, ORDERS, PROPERTIES
 
-_FLAGS = "|".join((*DEFAULTS, "block", "overwrite", "workers", "timeout", "moment_tolerance", "loose"))
+_SEARCH = ("batch_size", "max_runs", "confidence", "energy_tolerance")
+_FLAGS = "|".join((*DEFAULTS, *_SEARCH, "block", "overwrite", "workers", "timeout", "moment_tolerance", "loose"))
 _NUMBERS = re.compile(r"(?=.*\d)[-+−\d\s.,/()\[\]eE]+")
 
 
