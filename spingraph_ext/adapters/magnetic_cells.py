@@ -1,6 +1,7 @@
 """Other cells of a magnetic crystal. Sites count as the same only when species and moment both agree."""
 
 import warnings
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from pymatgen.core import Structure
 from pymatgen.util.coord import lattice_points_in_supercell
 
 from spingraph_ext.errors import SpinGraphError
-from spingraph_ext.lattice.integer import reducing_matrix
+from spingraph_ext.lattice.integer import hermite, reducing_matrix, rounded
 
 SAME_MOMENT = 1e-3  # μB
 
@@ -40,9 +41,14 @@ def primitive_cell(
         site_properties={**data, "magmom": site_kinds(structure, moments).tolist()},
         labels=[str(index) for index in range(len(structure))],
     )
-    options["reduce"] = options.get("reduce", True) and not open_axes.any()
+    reduce = options.pop("reduce", True) and not open_axes.any()
+    if "reduce" in signature(marked.get_primitive_structure).parameters:  # pymatgen 2025 always reduces
+        options["reduce"] = reduce
     primitive = marked.get_primitive_structure(tolerance, use_site_props=True, **options)
-    lattice = primitive.lattice.matrix[np.argsort(axes)]
+    lattice = primitive.lattice.matrix
+    if not reduce and "reduce" not in options:
+        lattice = _triangular_basis(lattice, marked.lattice.matrix)
+    lattice = lattice[np.argsort(axes)]
     sources = np.array(primitive.labels, dtype=int)
     points = primitive.cart_coords
     if open_axes.any():
@@ -50,6 +56,13 @@ def primitive_cell(
         points = structure.cart_coords[sources]
     order = np.argsort(sources)
     return lattice, points[order], sources[order]
+
+
+def _triangular_basis(primitive: np.ndarray, cell: np.ndarray) -> np.ndarray:
+    """The basis (3, 3) of the primitive lattice in which the cell is an upper triangular integer matrix."""
+    matrix = rounded(cell @ np.linalg.inv(primitive))
+    # A change of basis acts on its columns, and `hermite` on rows, so it is mirrored in its other diagonal and back.
+    return np.linalg.solve(hermite(matrix[::-1, ::-1].T)[::-1, ::-1].T, cell)
 
 
 def conventional_matrix(primitive: Structure, moments: np.ndarray, symprec: float) -> np.ndarray:

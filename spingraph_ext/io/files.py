@@ -24,7 +24,8 @@ from spingraph_ext.io.cif.syntax import parse_blocks
 from spingraph_ext.io.cif.writer import cif_text
 from spingraph_ext.io.decoding import read_text
 from spingraph_ext.io.dft.calculation import UnfinishedRunError
-from spingraph_ext.io.formats import EXTENSIONS, RUN_FORMATS, file_format, named_format, read_calculation, run_file
+from spingraph_ext.io.dft.readers import RUN_FORMATS, read_calculation
+from spingraph_ext.io.formats import EXTENSIONS, file_format, named_format, run_file
 from spingraph_ext.io.poscar import poscar_structure
 
 FilePath = str | os.PathLike[str]

@@ -6,7 +6,6 @@ from pathlib import Path
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.io.ase_files import ase_format
 from spingraph_ext.io.decoding import read_text
-from spingraph_ext.io.dft.calculation import Calculation
 
 EXTENSIONS = {"xyz": "extxyz", "vasp": "poscar"} | {
     name: name for name in ("cif", "mcif", "scif", "extxyz", "json", "poscar")
@@ -23,7 +22,6 @@ _SIGNS = {
     "vasp-xdatcar": r"^\s*Direct configuration=",
     "poscar": r"^\s*-?[\d.]+.*\n(\s*(-?[\d.]\S*\s+){3}){3}(.*\n){1,4}\s*(direct|cartesian)",
 }
-RUN_FORMATS = ("OUTCAR", "vasprun.xml", "INCAR", "pw.x output", "pw.x input")
 _HEAD = 10_000  # characters in which a sign is looked for
 _PW_NAMES = re.compile(r"(?i)\.(pw[io]|in|inp|out|log)$|^(in|out)(put)?\b")
 
@@ -51,19 +49,6 @@ def file_format(path: Path, text: str) -> str:
             "or another format that ASE reads, with its extension."
         )
     return {"vasp-out": "OUTCAR", "vasp-xml": "vasprun.xml", "espresso-out": "pw.x output"}.get(format, format)
-
-
-def read_calculation(text: str, format: str, path: Path) -> Calculation:
-    """The run in a file of one of the RUN_FORMATS."""
-    from spingraph_ext.io.dft import espresso_reader, vasp_reader  # pymatgen's parsers take a while to import
-
-    return {
-        "OUTCAR": vasp_reader.read_outcar,
-        "vasprun.xml": vasp_reader.read_vasprun,
-        "INCAR": vasp_reader.read_incar,
-        "pw.x output": espresso_reader.read_pw_output,
-        "pw.x input": espresso_reader.read_pw_input,
-    }[format](text, path)
 
 
 def run_file(folder: Path) -> Path | None:

@@ -1,6 +1,7 @@
 """The formats "scif" and "magcif" for pymatgen.
 
 pymatgen keeps `*.mcif` and the name "mcif" for its own reader, so a plain Structure reaches ours as fmt="magcif".
+Only a pymatgen that has a registry of formats loads this module. With an older one, use MagneticStructure.
 """
 
 from functools import partial

@@ -184,7 +184,8 @@ def test_supercell_matches_pymatgens_site_for_site():
     matrix = [[1, 1, 0], [-1, 2, 0], [0, 1, 2]]
     ours, theirs = recorded() * matrix, Structure.from_sites(recorded().sites) * matrix
     assert np.allclose(np.sin(np.pi * (ours.frac_coords - theirs.frac_coords)), 0)
-    assert ours.labels == theirs.labels and ours.site_properties == theirs.site_properties
+    assert ours.species == theirs.species and ours.site_properties == theirs.site_properties
+    assert ours.labels in (theirs.labels, theirs.copy().relabel_sites(ignore_uniq=True).labels)  # by pymatgen's version
 
 
 @pytest.mark.parametrize("bad", [0, 1.5, (1, 2), "big", [[1, 0, 0]] * 3])

@@ -245,12 +245,14 @@ def test_entry_points(extension, tmp_path):
     old, path = hexagonal(), tmp_path / f"x.{extension}"
     ase.io.write(path, AseAdapter.from_magnetic(old))
     assert_same_in_space(as_magnetic(ase.io.read(path)), old)
+    pytest.importorskip("pymatgen.io.registry", reason="this pymatgen takes no formats from other packages")
     name = {"mcif": "magcif", "scif": "scif"}[extension]
     Structure.from_sites(old.sites).to(tmp_path / f"y.{name}", fmt=name)
     assert_same_in_space(as_magnetic(Structure.from_file(tmp_path / f"y.{name}")), old)
 
 
 def test_a_fresh_process_finds_the_entry_points_and_ase_stays_light():
+    pytest.importorskip("pymatgen.io.registry", reason="this pymatgen takes no formats from other packages")
     path = support.DATA / "structure_v1.scif"
     script = (
         "import sys, ase.io\n"

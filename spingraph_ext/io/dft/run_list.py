@@ -3,8 +3,7 @@
 import json
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -73,7 +72,8 @@ def write_runs(
         options["noncollinear"] = True
     lattice = common_lattice(listed) if flag("one_cell", one_cell) else None
     lattices = [one.lattice.matrix if lattice is None else lattice for one in listed]
-    with _each_warning_once():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         runs = _CODES[code](listed, options)
         spacing = _spacing(kspacing, runs, lattices)
         meshes = [_mesh(cell, one.pbc, spacing) for cell, one in zip(lattices, listed, strict=True)]
@@ -84,6 +84,7 @@ def write_runs(
             texts.append(files)
             shared.append(_plain(settings | {"code": code, "kspacing": spacing, "cell": lattice}))
             entries.append(_entry(listed[place], place, path.name, len(structure), meshes[place]))
+    _warn_once_each(caught)
     if not paths:
         return []
     earlier = read_index(folder / index_name) if only is not None and (folder / index_name).exists() else None
@@ -175,14 +176,10 @@ def _plain(data: dict[str, Any]) -> dict[str, Any]:
     return json.loads(json.dumps(data, default=lambda value: getattr(value, "tolist", value.__str__)()))
 
 
-@contextmanager
-def _each_warning_once() -> Iterator[None]:
+def _warn_once_each(caught: Sequence[warnings.WarningMessage]) -> None:
     """What holds for every run is said once for the list."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        yield
     for message, category in dict.fromkeys((str(one.message), one.category) for one in caught):
         if issubclass(category, SpinGraphWarning):
             warn(message, category)
         else:
-            warnings.warn(message, category, stacklevel=4)
+            warnings.warn(message, category, stacklevel=3)

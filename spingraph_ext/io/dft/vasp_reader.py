@@ -4,9 +4,9 @@ import re
 import warnings
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from xml.etree.ElementTree import ParseError
 
 import numpy as np
+from ase.units import GPa
 from pymatgen.core import Structure
 from pymatgen.io.vasp import Incar, Vasprun
 from scipy.spatial.transform import Rotation
@@ -54,10 +54,12 @@ def read_vasprun(text: str, path: Path) -> Calculation:
         decoded.write_text(re.sub(r"\A\s*<\?xml.*?\?>", "", text), encoding="utf-8")
         try:
             xml = Vasprun(decoded, parse_dos=False, parse_eigen=False, parse_potcar_file=False)
-        except ParseError as error:
+        except SyntaxError as error:  # of either XML library that pymatgen uses
             raise UnfinishedRunError(f"The run is unfinished: its XML breaks off ({error}). Run it again.") from error
         converged, energy = xml.converged, float(xml.final_energy)
-    free_energy = xml.ionic_steps[-1]["e_fr_energy"]
+    # Under a pressure (PSTRESS, in kbar) this file has the enthalpy where the others have the energy.
+    pressure_work = xml.parameters.get("PSTRESS", 0) * 0.1 * GPa * xml.final_structure.volume
+    energy, free_energy = energy - pressure_work, xml.ionic_steps[-1]["e_fr_energy"] - pressure_work
     if (outcar := beside(path, "OUTCAR")) is not None:
         outcar_text = read_text(outcar)
         if "Iteration" in outcar_text and _same_energy(Outcar(outcar_text).free_energy, free_energy):

@@ -1,7 +1,9 @@
 """VASP runs: real outputs, and small ones in their layout whose right values are known."""
 
 import gzip
+from pathlib import Path
 
+import ase.io
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -15,6 +17,7 @@ from spingraph_ext import SpinGraphError, SpinGraphWarning, identify, read_magne
 from spingraph_ext.adapters.calculated import is_calculated
 from spingraph_ext.io import read_crystal, write_vasp
 from spingraph_ext.io.dft.calculation import UnfinishedRunError
+from spingraph_ext.io.dft.oszicar import last_constraint
 from spingraph_ext.io.runs import FailedRun, read_configurations, read_run
 from spingraph_ext.spinmodel import fit_spin_model
 
@@ -223,3 +226,48 @@ def test_a_folder_of_runs_is_fitted_without_the_unconverged_one(tmp_path):
     with pytest.warns(SpinGraphWarning):
         model = fit_spin_model(IRON, runs, cutoff=2.6, terms="isotropic")
     assert model.values["J1"] == pytest.approx(-0.054, abs=2e-5)
+
+
+def test_the_torque_of_a_real_dimer_points_to_where_it_relaxes():
+    """Figures from a public OSZICAR of Fe2, held along x. Without the constraint the first moment turns to -y."""
+    smoothed = np.array([[1.812, -0.044, 0], [1.812, 0.044, 0]])
+    report = oszicar(smoothed, [[0, -0.08859, 0], [0, 0.088589, 0]], 0.003924, 1.0, -16.380878)
+    torques = last_constraint(report, 2).torques(linear=False)
+    assert np.allclose(torques, [[0, 0, -0.1605], [0, 0, 0.1605]], atol=1e-4)
+    assert np.cross(torques[0], smoothed[0])[1] < 0
+
+
+def ases_sample(name):
+    path = Path(ase.__file__).parent / "test/testdata/vasp" / name
+    return path if path.exists() else pytest.skip("this installation of ASE has no test data")
+
+
+@pytest.mark.filterwarnings("ignore::spingraph_ext.errors.SpinGraphWarning")
+@pytest.mark.parametrize("name", ["OUTCAR_example_1", "vasprun_pstress.xml"])
+def test_real_outputs_agree_with_ase(name):
+    found, theirs = read_crystal(ases_sample(name)), ase.io.read(ases_sample(name))
+    assert [site.specie.symbol for site in found] == list(theirs.symbols)
+    assert found.properties["energy"] == pytest.approx(theirs.get_potential_energy(), abs=1e-6)
+    assert np.allclose(found.lattice.matrix, theirs.cell) and np.allclose(
+        found.cart_coords, theirs.positions, atol=1e-5
+    )
+
+
+def test_a_vasprun_has_only_initial_moments_but_the_outcar_beside_it_has_final_ones(tmp_path):
+    plain = read_crystal(ases_sample("vasprun_pstress.xml"))
+    tags = (
+        f'<i type="logical" name="LSORBIT"> T </i><v name="SAXIS">1 0 0</v><v name="MAGMOM">{"0 0 2 " * len(plain)}</v>'
+    )
+    text = ases_sample("vasprun_pstress.xml").read_text(encoding="latin-1").replace("<incar>", f"<incar>{tags}")
+    path = folder_with(tmp_path, **{"vasprun.xml": text}) / "vasprun.xml"
+    with pytest.warns(SpinGraphWarning, match="no final moments"):
+        assert np.allclose(read_magnetic(path).moments, [2, 0, 0])
+    free_energy = ase.io.read(ases_sample("vasprun_pstress.xml")).calc.results["free_energy"]
+    folder_with(tmp_path, OUTCAR=outcar([1.5] * len(plain), free_energy, crystal=plain))
+    assert np.allclose(read_magnetic(path).moments, [0, 0, 1.5])
+
+
+def test_a_vasprun_that_breaks_off(tmp_path):
+    text = ases_sample("vasprun_pstress.xml").read_text(encoding="latin-1")
+    with pytest.raises(UnfinishedRunError, match="breaks off"):
+        read_run(folder_with(tmp_path, **{"vasprun.xml": text[: len(text) // 2]}))
