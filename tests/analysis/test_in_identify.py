@@ -2,9 +2,9 @@
 
 import pickle
 
-import orders
 import pytest
 
+import orders
 import support
 from spingraph_ext import generate, identify, write_magnetic
 from spingraph_ext.cli import main

@@ -4,13 +4,13 @@ import warnings
 from fractions import Fraction
 
 import numpy as np
-import orders
 import pytest
 from ase.build import make_supercell
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
+import orders
 import support
 from invariants import quick
 from spingraph_ext import LimitError, SpinGraphError, SpinGraphWarning, generate, identify

@@ -3,13 +3,13 @@
 import math
 
 import numpy as np
-import orders
 import pytest
 import spglib
 from ase.spacegroup import crystal
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
+import orders
 import support
 from invariants import vectors
 from spingraph_ext import LimitError, MagneticStructure, SpinGraphError, SpinGraphWarning, generate, identify

@@ -3,9 +3,9 @@
 import json
 
 import numpy as np
-import orders
 import pytest
 
+import orders
 import support
 from spingraph_ext import (
     SpinGraphError,

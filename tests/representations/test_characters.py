@@ -8,8 +8,8 @@ from pathlib import Path
 import moyopy
 import numpy as np
 import pytest
-from orders import crystal_of
 
+from orders import crystal_of
 from spingraph_ext import SpinGroup
 from spingraph_ext.adapters.crystal_arrays import crystal_arrays
 from spingraph_ext.parents.findspingroup_access import bns_symbols

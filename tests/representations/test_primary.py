@@ -1,9 +1,9 @@
 """Primary and secondary irreps of families, against published lists and against the symmetry of each component."""
 
 import numpy as np
-import orders
 import pytest
 
+import orders
 import support
 from spingraph_ext import enumerate_families, identify
 from spingraph_ext.analysis import decompose
