@@ -1,4 +1,4 @@
-"""`spingraph fit`: a spin Hamiltonian from files of configurations and their energies."""
+"""`spingraph fit`: a spin Hamiltonian from files of configurations with their energies and torques."""
 
 import argparse
 import os
@@ -10,12 +10,16 @@ from spingraph_ext.cli import terminal
 from spingraph_ext.cli.fit_inputs import read_configurations, read_energies
 from spingraph_ext.errors import SpinGraphError
 
-_EXPORTS = ("magnopy", "tb2j", "spirit")
+_EXPORTS = ("magnopy", "tb2j", "spirit", "sunny", "spinw", "vampire", "uppasd")
+_FOLDERS = ("vampire", "uppasd")
+_PICTURES = ("plot", "parity", "magnons")
 _REACHES = {
     "dm": "Dzyaloshinskii-Moriya vectors",
     "symmetric": "symmetric anisotropic exchange",
     "biquadratic": "isotropic biquadratic exchange",
     "rank4": "all quadrupole-quadrupole terms",
+    "three_spin": "three-spin terms, as the longest side of a triangle",
+    "four_spin": "four-spin terms, as the longest side of a ring",
 }
 
 
@@ -23,8 +27,8 @@ def add_parser(subparsers: Any) -> None:
     """Add the subcommand."""
     parser = subparsers.add_parser(
         "fit",
-        help="fit a spin Hamiltonian to energies",
-        description="Fit a spin Hamiltonian to the energies of magnetic configurations, and print it in meV.",
+        help="fit a spin Hamiltonian to energies and torques",
+        description="Fit a spin Hamiltonian to the energies and torques of configurations, and print it in meV.",
         epilog="Example: spingraph fit Fe.cif runs.extxyz --cutoff 4.2 --terms isotropic --output model.json",
     )
     parser.add_argument("crystal", help="file of the ideal crystal")
@@ -33,79 +37,122 @@ def add_parser(subparsers: Any) -> None:
         nargs="+",
         help="files with moments and energies: every frame of extxyz, traj and db files, the last step of a DFT output",
     )
-    parser.add_argument("--cutoff", type=float, required=True, metavar="Å", help="longest bond")
+    parser.add_argument(
+        "--cutoff",
+        type=_cutoff,
+        required=True,
+        metavar="Å",
+        help="longest bond, or auto to choose the terms from the data",
+    )
+    parser.add_argument("--shells", nargs="+", type=int, metavar="N", help="only these bond orbits, as in J1, J2, ...")
+    parser.add_argument("--drop-aliased", action="store_true", help="keep the shortest of bonds that the data confuse")
     parser.add_argument("--terms", choices=("isotropic", "bilinear"), default="bilinear", help="default: bilinear")
     parser.add_argument("--magnetic", nargs="+", metavar="SITE", help="elements, labels, Wyckoff positions or indices")
     parser.add_argument("--energies", metavar="FILE", help="energies in eV, one a line, in the configurations' order")
+    parser.add_argument("--only", choices=("energies", "torques"), help="default: both, where the runs have torques")
     parser.add_argument("--symprec", type=float, default=0.01, metavar="Å", help="symmetry tolerance (default: 0.01)")
     for name, meaning in _REACHES.items():
-        parser.add_argument(f"--{name}", type=float, metavar="Å", help=f"own cutoff of {meaning}")
+        parser.add_argument(f"--{name.replace('_', '-')}", type=float, metavar="Å", help=f"own cutoff of {meaning}")
     parser.add_argument("--single-ion-rank4", action="store_true", help="rank-4 single-ion terms where S is 2 or more")
     parser.add_argument("--spin", type=float, metavar="S", help="default: half the moment")
+    parser.add_argument(
+        "--convention", metavar="NAME", help="print J for a program, such as tb2j, or as in --convention='-2J S.S'"
+    )
     parser.add_argument("--monte-carlo", action="store_true", help="also find the Monte Carlo ordering temperature")
     parser.add_argument("--seed", type=int, default=0, help="of the Monte Carlo run (default: 0)")
     parser.add_argument("-o", "--output", metavar="FILE", help="store the model as JSON")
     for name in _EXPORTS:
-        parser.add_argument(f"--{name}", metavar="FILE", help=f"export in the {name} format")
+        parser.add_argument(
+            f"--{name}", metavar="DIR" if name in _FOLDERS else "FILE", help=f"export in the {name} format"
+        )
     parser.add_argument("--plot", metavar="FILE", help="plot J, D and Gamma against distance (png, pdf or svg)")
-    parser.add_argument("--parity", metavar="FILE", help="plot the model's energies against the given ones")
+    parser.add_argument("--parity", metavar="FILE", help="plot the model's energies and torques against the given ones")
+    parser.add_argument("--magnons", metavar="FILE", help="plot the magnon bands of the ordered state in --state")
+    parser.add_argument("--state", metavar="FILE", help="a magnetic structure, for --magnons")
     parser.add_argument("--overwrite", action="store_true", help="replace existing files")
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
     """Fit, print, and write the files asked for."""
-    _check_outputs(args)
+    _check_options(args)
 
     from dataclasses import replace
 
+    from spingraph_ext.io.files import read_magnetic
     from spingraph_ext.spinmodel import fit_spin_model
     from spingraph_ext.spinmodel.basis.terms import as_terms
 
-    reaches = {name: getattr(args, name) for name in _REACHES if getattr(args, name) is not None}
+    state = None if args.state is None else read_magnetic(args.state)
+    chosen = {name: getattr(args, name) for name in (*_REACHES, "spin", "shells") if getattr(args, name) is not None}
     model = fit_spin_model(
         args.crystal,
         [structure for path in args.configurations for structure in read_configurations(path)],
-        None if args.energies is None else read_energies(args.energies),
+        False if args.only == "torques" else None if args.energies is None else read_energies(args.energies),
         magnetic=args.magnetic and [int(word) if word.isdecimal() else word for word in args.magnetic],
         cutoff=args.cutoff,
-        terms=replace(as_terms(args.terms), single_ion_rank4=args.single_ion_rank4, spin=args.spin, **reaches),
+        terms=replace(as_terms(args.terms), single_ion_rank4=args.single_ion_rank4, **chosen),
+        torques=False if args.only == "energies" else None,
+        drop_aliased=args.drop_aliased,
         symprec=args.symprec,
     )
+    print(model.table(args.convention, spin=args.spin if args.convention else None))
     onset = model.mean_field()
-    print(model.table())
-    print(f"\nMean field: {onset.temperature:.1f} K at q = ({', '.join(f'{value:.4g}' for value in onset.q)})")
+    wave = ", ".join(_with_error(value, error, ".4g") for value, error in zip(onset.q, onset.q_error, strict=True))
+    print(f"\nMean field: {_with_error(onset.temperature, onset.error, '.1f')} K at q = ({wave})")
+
+    figures = {}  # drawn before anything is written, since a bad state can still be refused
+    if any(getattr(args, name) for name in _PICTURES):
+        from spingraph_ext.view.fit_plots import plot_interactions, plot_parity
+        from spingraph_ext.view.magnon_plot import plot_magnons
+
+        plots = {"plot": plot_interactions, "parity": plot_parity}
+        figures = {getattr(args, name): plot(model) for name, plot in plots.items() if getattr(args, name)}
+        if state is not None:
+            figures[args.magnons] = plot_magnons(model, state)
     for format, path in {"json": args.output, **{name: getattr(args, name) for name in _EXPORTS}}.items():
         if path is not None:
             model.export(path, format, overwrite=args.overwrite)
-    if args.plot or args.parity:
-        from spingraph_ext.view.fit_plots import plot_interactions, plot_parity
-
-        for plot, path in ((plot_interactions, args.plot), (plot_parity, args.parity)):
-            if path:
-                _save(plot(model), Path(path))
+    for path, figure in figures.items():
+        _save(figure, Path(path))
     if args.monte_carlo:
         with terminal.progress("Monte Carlo", quiet=False) as progress:
             result = model.monte_carlo(seed=args.seed, progress=progress)
-        print(f"Monte Carlo: {result.temperature:.1f} ± {result.error:.1f} K ({result.method})")
+        origin = f"; {result.fit_error:.1f} K of the error is from the fit" if result.fit_error > 0 else ""
+        print(f"Monte Carlo: {result.temperature:.1f} ± {result.error:.1f} K ({result.method}{origin})")
     return 0
 
 
-def _check_outputs(args: argparse.Namespace) -> None:
+def _cutoff(word: str) -> float | str:
+    try:
+        return word if word == "auto" else float(word)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{word!r} is neither a distance in Å nor auto") from None
+
+
+def _with_error(value: float, error: float, style: str) -> str:
+    """Without the error if it is zero or unknown."""
+    return f"{value:{style}} ± {error:{style}}" if error > 0 else f"{value:{style}}"
+
+
+def _check_options(args: argparse.Namespace) -> None:
     """Refuse before any work, so that a run writes all of its files or none."""
-    paths = [
-        Path(path) for name in ("output", *_EXPORTS, "plot", "parity") if (path := getattr(args, name)) is not None
-    ]
-    for path in paths:
+    if (args.magnons is None) != (args.state is None):
+        raise SpinGraphError("--magnons and --state go together. Give the picture to write, and the ordered state.")
+    if args.only == "torques" and args.energies is not None:
+        raise SpinGraphError("--only torques would ignore --energies. Leave one of them out.")
+    names = [name for name in ("output", *_EXPORTS, *_PICTURES) if getattr(args, name) is not None]
+    paths = [Path(getattr(args, name)) for name in names]
+    for name, path in zip(names, paths, strict=True):
+        kind = "folder" if name in _FOLDERS else "file"
         if [other.resolve() for other in paths].count(path.resolve()) > 1:
-            raise SpinGraphError(f"{path} is named for two outputs. Give each its own file.")
-        if path.is_dir() or not path.parent.is_dir():
-            raise SpinGraphError(f"{path} cannot be written. Name a file in a folder that exists.")
+            raise SpinGraphError(f"{path} is named for two outputs. Give each its own {kind}.")
+        if (path.is_file() if name in _FOLDERS else path.is_dir()) or not path.parent.is_dir():
+            raise SpinGraphError(f"{path} cannot be written. Name a {kind} in a folder that exists.")
         if os.path.lexists(path) and not args.overwrite:
             raise SpinGraphError(f"{path} exists already. Choose another name, or pass --overwrite.")
-    for name in (args.plot, args.parity):
-        if name is not None and Path(name).suffix.lower() not in (".png", ".pdf", ".svg"):
-            raise SpinGraphError(f"{name} names no picture format. End it in .png, .pdf or .svg.")
+        if name in _PICTURES and path.suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise SpinGraphError(f"{path} names no picture format. End it in .png, .pdf or .svg.")
 
 
 def _save(figure: Any, path: Path) -> None:

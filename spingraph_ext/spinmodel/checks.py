@@ -1,6 +1,6 @@
 """The warning that doubtful data raises, and the wording of lists in messages."""
 
-from typing import Any
+from collections.abc import Iterable
 
 from spingraph_ext import errors
 
@@ -13,7 +13,7 @@ def warn(message: str) -> None:
     errors.warn(message, SpinModelWarning)
 
 
-def some(items: Any, limit: int = 8) -> str:
+def some(items: Iterable[object], limit: int = 8) -> str:
     """The first few items, for a message."""
     words = [str(item) for item in items]
     return ", ".join(words[:limit]) + (f" and {len(words) - limit} more" if len(words) > limit else "")

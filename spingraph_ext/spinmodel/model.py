@@ -1,7 +1,7 @@
 """The spin Hamiltonian with its values: an ASE calculator that can be stored, examined and exported."""
 
-import os
-from collections.abc import Callable, Mapping
+import json
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from math import isfinite
 from numbers import Real
@@ -11,23 +11,34 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import BaseCalculator
 from monty.json import MSONable
+from numpy.typing import ArrayLike
 
+from spingraph_ext.adapters.crystal_arrays import Crystal
+from spingraph_ext.api.argument_types import FilePath, Progress
+from spingraph_ext.api.family import Family
 from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.io.atomic import write_text
 from spingraph_ext.spinmodel.basis.allowed import AllowedTerms
+from spingraph_ext.spinmodel.basis.configuration import Configuration
 from spingraph_ext.spinmodel.basis.geometry import geometry_of
 from spingraph_ext.spinmodel.basis.harmonics import directions
 from spingraph_ext.spinmodel.basis.mapping import Mapper, Placement
 from spingraph_ext.spinmodel.basis.reading import as_list, final_moments, initial_moments, structure_of
-from spingraph_ext.spinmodel.checks import some
+from spingraph_ext.spinmodel.checks import some, warn
 from spingraph_ext.spinmodel.formats import storage
 from spingraph_ext.spinmodel.formats.export import export_model
+from spingraph_ext.spinmodel.formats.importing import read_tb2j
 from spingraph_ext.spinmodel.formats.tables import model_table
+from spingraph_ext.spinmodel.predictions.finite_size import MonteCarlo
 from spingraph_ext.spinmodel.predictions.hamiltonian import Hamiltonian
+from spingraph_ext.spinmodel.predictions.magnons import magnon_energies
 from spingraph_ext.spinmodel.predictions.mean_field import MeanField, mean_field
 from spingraph_ext.spinmodel.predictions.minimise import lowest_member
-from spingraph_ext.spinmodel.predictions.monte_carlo import MonteCarlo, ordering_temperature
+from spingraph_ext.spinmodel.predictions.monte_carlo import ordering_temperature
 from spingraph_ext.spinmodel.predictions.results import Candidate, Pair, SingleIon, pairs_of, single_ions_of
 from spingraph_ext.spinmodel.report import FitReport
+
+OTHER_LENGTH = 0.15  # of the fitted moment: a state's may differ by this much before its magnons get a warning
 
 
 class SpinModel(BaseCalculator, MSONable):
@@ -96,30 +107,36 @@ class SpinModel(BaseCalculator, MSONable):
         """One for each site orbit that has a rank-2 single-ion term."""
         return single_ions_of(self.basis, self._values)
 
-    def table(self) -> str:
-        """The quality of the fit and every parameter, in meV, as text."""
-        return model_table(self)
+    def table(self, convention: str | None = None, *, spin: float | Mapping[str, float] | None = None) -> str:
+        """The quality of the fit and every parameter, in meV, as text.
 
-    def energy(self, structure: Any) -> float:
+        Args:
+            convention: Print J, D and Γ for a program ("tb2j", "sunny", ...), or for this energy of one bond:
+                "-2J S.S", "-J e.e" and so on, with e for unit vectors, S for spins and m for moments in μB.
+            spin: S, as one number or by element. By default it is half the moment.
+        """
+        return model_table(self.basis, self._values, self._covariance, self.e0, self.fit, convention, spin)
+
+    def energy(self, structure: Configuration) -> float:
         """The total energy, in eV, of an Atoms or Structure in any supercell. A zero moment counts as disordered."""
         return self._candidate(structure).energy
 
-    def torques(self, structure: Any) -> np.ndarray:
+    def torques(self, structure: Configuration) -> np.ndarray:
         """−e × ∂E/∂e (atoms, 3) in eV, in the structure's frame: the energy's fall for each radian of turn."""
         return self._evaluate(structure, final_moments)[2]
 
-    def rank(self, candidates: Any) -> list[Candidate]:
+    def rank(self, candidates: Iterable[Configuration]) -> list[Candidate]:
         """The structures, in any mix of cells, by rising energy for each magnetic atom. Ties keep their order."""
         scored = [self._candidate(structure) for structure in as_list("candidates", candidates)]
         return sorted(scored, key=lambda candidate: round(candidate.energy_per_site, 12))
 
-    def minimize(self, family: Any, *, starts: int = 12, seed: int = 0) -> Candidate:
+    def minimize(self, family: Family, *, starts: int = 12, seed: int = 0) -> Candidate:
         """The lowest member with equal moment lengths that `starts` random starts find in a `Family`."""
         return self._candidate(lowest_member(family, self._place, self.basis, starts, seed))
 
     def mean_field(self) -> MeanField:
-        """The temperature and wave vector at which classical spins first order in mean-field theory."""
-        return mean_field(self.basis, self._values)
+        """The temperature and wave vector at which classical spins first order in mean-field theory, with errors."""
+        return mean_field(self.basis, self._values, self._covariance)
 
     def monte_carlo(
         self,
@@ -127,7 +144,7 @@ class SpinModel(BaseCalculator, MSONable):
         size: int | None = None,
         sweeps: int = 2000,
         seed: int = 0,
-        progress: Callable[[int, int], None] | None = None,
+        progress: Progress | None = None,
     ) -> MonteCarlo:
         """The classical ordering temperature with every term, from the crossing of two lattices' Binder cumulants.
 
@@ -137,13 +154,48 @@ class SpinModel(BaseCalculator, MSONable):
             seed: Of the random numbers.
             progress: Called as progress(done, total).
         """
-        return ordering_temperature(self.basis, self._values, size, sweeps, seed, progress)
+        covariance = None if self.fit is None else self._covariance
+        return ordering_temperature(self.basis, self._values, covariance, size, sweeps, seed, progress)
 
-    def export(self, path: str | os.PathLike[str], format: str, *, overwrite: bool = False) -> tuple[str, ...]:
-        """Write "magnopy" (GROGU text), "tb2j", "spirit" or "json". Returns, and warns of, the parameters left out."""
-        return export_model(self, path, format, overwrite)
+    def magnons(self, structure: Configuration, q: ArrayLike) -> np.ndarray:
+        """The energies (len(q), bands) of linear spin waves in eV, ascending. It warns if the state is unstable.
 
-    def calculate(self, atoms: Atoms, properties: Any = None, system_changes: Any = None) -> None:
+        Args:
+            structure: The ordered state, in any supercell. Each magnetic atom gives one band, and has S = moment / 2.
+            q: Wave vectors (n, 3), in the reciprocal basis of the crystal that the model was made for.
+        """
+        placement, _, moments = self._locate(structure, final_moments)
+        lengths = np.linalg.norm(moments, axis=1)
+        fitted = np.resize(self.basis.crystal.moments, len(lengths))
+        if self.fit is not None and (change := abs(lengths / fitted - 1)).max() > OTHER_LENGTH:
+            warn(
+                f"The state has a moment of {lengths[change.argmax()]:.2f} μB where the fitted runs had "
+                f"{fitted[change.argmax()]:.2f} μB. Magnon energies go as 1/moment: set the lengths that you mean."
+            )
+        return magnon_energies(self.basis, self._values, placement.form, moments, q)
+
+    def export(self, path: FilePath, format: str, *, overwrite: bool = False) -> tuple[str, ...]:
+        """Write the model in another program's convention. Returns, and warns of, the parameters left out.
+
+        "json", "magnopy", "tb2j", "spirit", "sunny" and "spinw" are files; "vampire" and "uppasd" are folders.
+        """
+        if format == "json":
+            write_text(path, json.dumps(self.as_dict(), allow_nan=False) + "\n", overwrite=overwrite)
+            return ()
+        return export_model(self.basis, self._values, path, format, overwrite)
+
+    @classmethod
+    def from_tb2j(cls, path: FilePath, *, cutoff: float | None = None, symprec: float = 0.01) -> Self:
+        """The model in TB2J's exchange.out, averaged over the symmetry of the crystal in that file. E0 is zero.
+
+        Args:
+            path: The file, or the folder that holds it.
+            cutoff: Leave out longer bonds, in Å.
+            symprec: The symmetry tolerance, in Å.
+        """
+        return cls(*read_tb2j(path, cutoff, symprec))
+
+    def calculate(self, atoms: Atoms, properties: object = None, system_changes: object = None) -> None:
         """ASE's entry point."""
         energy, _, torques = self._evaluate(atoms, initial_moments)
         self.results = {"energy": energy, "free_energy": energy, "torques": torques}
@@ -173,24 +225,31 @@ class SpinModel(BaseCalculator, MSONable):
     def _covariance(self) -> np.ndarray:
         return np.full((len(self.basis),) * 2, np.nan) if self.fit is None else self.fit.covariance[1:, 1:]
 
-    def _candidate(self, structure: Any) -> Candidate:
+    def _candidate(self, structure: Configuration) -> Candidate:
         return Candidate(structure, *self._evaluate(structure, final_moments)[:2])
 
-    def _place(self, structure: Any) -> tuple[Placement, Hamiltonian]:
+    def _place(self, structure: Crystal) -> tuple[Placement, Hamiltonian]:
         placement = self._mapper.place(geometry_of(structure))
         key, last = placement.form.tobytes(), self._last
         if last is None or last[0] != key:
             self._last = last = key, Hamiltonian(self.basis, self._values, placement.form)
         return placement, last[1]
 
-    def _evaluate(self, item: Any, read: Callable[[Any], np.ndarray]) -> tuple[float, float, np.ndarray]:
-        """The total energy, the energy for each spin without E0, and the torques."""
+    def _locate(
+        self, item: Configuration, read: Callable[[Crystal], np.ndarray]
+    ) -> tuple[Placement, Hamiltonian, np.ndarray]:
+        """Where a structure lies in the crystal, the model in its cell, and its moments (cells × sites, 3)."""
         try:
             structure = structure_of(item)
             placement, hamiltonian = self._place(structure)
-            spins = directions(placement.gather(read(structure)))
+            return placement, hamiltonian, placement.gather(read(structure))
         except SpinGraphError as error:
             raise SpinGraphError(f"The model cannot evaluate this structure. {error}") from None
+
+    def _evaluate(self, item: Configuration, read: Callable[[Crystal], np.ndarray]) -> tuple[float, float, np.ndarray]:
+        """The total energy, the energy for each spin without E0, and the torques."""
+        placement, hamiltonian, moments = self._locate(item, read)
+        spins = directions(moments)
         energy, gradient = hamiltonian.evaluate(spins)
         total = energy + self.e0 * len(spins) / len(self.basis.crystal.sites)
-        return total, energy / len(spins), placement.scatter(np.cross(gradient, spins), len(structure))
+        return total, energy / len(spins), placement.scatter(np.cross(gradient, spins), len(structure_of(item)))

@@ -5,7 +5,7 @@ from types import ModuleType
 
 from spingraph_ext.spinmodel import basis, report
 from spingraph_ext.spinmodel.basis import allowed, bonds, geometry, mapping, orbit_term, terms
-from spingraph_ext.spinmodel.predictions import hamiltonian, mean_field, monte_carlo, results
+from spingraph_ext.spinmodel.predictions import finite_size, hamiltonian, mean_field, results
 
 _MOVED: dict[str, tuple[type, ...]] = {
     "basis": (allowed.AllowedTerms, orbit_term.Term),
@@ -14,7 +14,7 @@ _MOVED: dict[str, tuple[type, ...]] = {
     "hamiltonian": (hamiltonian.Hamiltonian,),
     "mapping": (mapping.Mapper, mapping.Placement),
     "mean_field": (mean_field.MeanField,),
-    "monte_carlo": (monte_carlo.MonteCarlo,),
+    "monte_carlo": (finite_size.MonteCarlo,),
     "results": (report.FitReport, results.Pair, results.SingleIon, results.Candidate),
     "terms": (terms.Terms,),
 }

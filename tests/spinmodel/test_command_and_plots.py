@@ -5,6 +5,7 @@ import argparse
 import ase.io
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from monty.serialization import loadfn
 from scipy.spatial.transform import Rotation
@@ -75,6 +76,27 @@ def test_the_database_of_a_noncollinear_search_is_fitted(known, runs):
         fit("crystal.extxyz search.db --cutoff 4")
 
 
+def test_torques_chosen_terms_conventions_and_magnons(known, runs, tmp_path, capsys):
+    values = {"J1": -6e-3, "J2": -1e-3, "D2z": 2e-4, "A(Cr)zz": -3e-4}
+    model = SpinModel(allowed_terms(known.crystal, cutoff=7), values, e0=-9)
+    for atoms in runs[:3]:
+        atoms.info["energy"], atoms.arrays["torques"] = model.energy(atoms), model.torques(atoms)
+    ase.io.write("t.extxyz", runs[:3])
+    ase.io.write("up.extxyz", Atoms(known.crystal, magmoms=3 * (known.crystal.symbols == "Cr")))
+    words = "crystal.extxyz t.extxyz --cutoff auto --convention tb2j -o m.json --uppasd asd --sunny m.jl"
+    assert fit(f"{words} --magnons m.png --state up.extxyz --parity p.png") == 0
+    found = loadfn("m.json")
+    assert {name: value for name, value in found.values.items() if abs(value) > 1e-7} == pytest.approx(values, rel=1e-4)
+    assert "J1 3.0000" in " ".join(capsys.readouterr().out.split()) and len(plot_parity(found).axes) == 4
+    assert all((tmp_path / name).is_file() for name in ("asd/dmfile", "m.jl", "m.png", "p.png"))
+    words = "crystal.extxyz t.extxyz --cutoff 7 --terms isotropic --overwrite -o m.json"
+    assert fit(f"{words} --only torques --shells 2 --three-spin 7") == 0
+    assert loadfn("m.json").basis.names[:2] == ("J2", "Y1a") and not len(loadfn("m.json").fit.energies)
+    with pytest.warns(SpinModelWarning):
+        assert fit(f"{words} --only energies --four-spin 7 --drop-aliased") == 0
+    assert loadfn("m.json").basis.names == ("J1", "J2")
+
+
 def test_an_isotropic_model_prints_only_j(known):
     basis = allowed_terms(known.crystal, cutoff=8, terms="isotropic")
     assert basis.table().count("J2") == 1
@@ -91,6 +113,9 @@ def test_an_isotropic_model_prints_only_j(known):
         ("b.traj --plot j.doc", "picture format"),
         ("b.traj -o same --spirit same", "two outputs"),
         ("b.traj -o no/m.json", "folder"),
+        ("b.traj --vampire b.traj", "Name a folder"),
+        ("b.traj --magnons m.png", "go together"),
+        ("b.traj --only torques --energies junk.extxyz", "would ignore"),
     ],
 )
 def test_bad_files(runs, tmp_path, words, message):

@@ -70,8 +70,9 @@ def test_a_stored_model_of_version_1_opens(suffix):
 
 
 def test_newer_or_broken_storage_is_refused(fitted):
-    with pytest.raises(SpinGraphError, match="version 2.*Upgrade"):
-        SpinModel.from_dict(fitted.as_dict() | {"version": 2})
+    assert fitted.as_dict()["version"] == 1  # which earlier releases open
+    with pytest.raises(SpinGraphError, match="version 3.*Upgrade"):
+        SpinModel.from_dict(fitted.as_dict() | {"version": 3})
     with pytest.raises(SpinGraphError, match="not a whole"):
         SpinModel.from_dict(fitted.as_dict() | {"values": {}})
 
@@ -90,7 +91,7 @@ def test_exports_say_what_they_leave_out_and_do_not_overwrite(fitted, tmp_path):
         with pytest.raises(SpinGraphError, match="overwrite"):
             fitted.export(tmp_path / format, format)
     with pytest.raises(SpinGraphError, match="magnopy, tb2j, spirit"):
-        fitted.export(tmp_path / "other", "vampire")
+        fitted.export(tmp_path / "other", "mumax")
 
 
 def energy_at(model, crystal, repeats, points, spins):

@@ -1,24 +1,28 @@
 """The basis of allowed terms: what the crystal's symmetry lets a spin Hamiltonian contain. It holds no values."""
 
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from itertools import compress
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from spingraph_ext.api.argument_types import CrystalLike, Lengths, Sites
 from spingraph_ext.api.loading import load_crystal
 from spingraph_ext.api.selection import prepare
 from spingraph_ext.errors import LimitError, SpinGraphError
-from spingraph_ext.lattice.integer import cell_index, cell_points, volume
 from spingraph_ext.lattice.parent import ParentCell
-from spingraph_ext.spinmodel.basis.bonds import Orbit, bond_orbits, shortest_bond, site_orbits
+from spingraph_ext.spinmodel.basis.bonds import SAME_LENGTH, Orbit, Stabiliser, bond_orbits, shortest_bond, site_orbits
+from spingraph_ext.spinmodel.basis.features import energy_features, torque_features
 from spingraph_ext.spinmodel.basis.forms_table import forms_table
 from spingraph_ext.spinmodel.basis.geometry import IdealCrystal, geometry_of
-from spingraph_ext.spinmodel.basis.harmonics import harmonics
-from spingraph_ext.spinmodel.basis.kinds import ISOTROPIC, KINDS, allowed_forms
+from spingraph_ext.spinmodel.basis.kinds import ISOTROPIC, KINDS, TITLES, allowed_forms
 from spingraph_ext.spinmodel.basis.orbit_term import Term
-from spingraph_ext.spinmodel.basis.terms import TermsLike, as_terms
+from spingraph_ext.spinmodel.basis.rings import RingTerm, ring_terms
+from spingraph_ext.spinmodel.basis.terms import PAIR_FIELDS, RING_FIELDS, Terms, TermsLike, as_terms
+from spingraph_ext.spinmodel.checks import warn
 
 MAX_PARAMETERS = 1000
 
@@ -28,19 +32,31 @@ class AllowedTerms:
     """The terms of a spin Hamiltonian that symmetry allows. `len` counts their parameters, without E0."""
 
     crystal: IdealCrystal
-    terms: tuple[Term, ...]
+    terms: tuple[Term, ...]  # on sites and bonds
+    rings: tuple[RingTerm, ...] = ()  # on three and four sites; their parameters come last
 
     def __len__(self) -> int:
         return len(self.names)
 
     def __repr__(self) -> str:
-        counts = {kind: sum(len(term.names) for term in self.terms if term.kind == kind) for kind in KINDS}
-        return f"AllowedTerms({len(self)} parameters: {', '.join(f'{n} {kind}' for kind, n in counts.items() if n)})"
+        counts = Counter(self.letters.tolist())
+        return f"AllowedTerms({len(self)} parameters: {', '.join(f'{counts[k]} {k}' for k in TITLES if counts[k])})"
 
     @cached_property
     def names(self) -> tuple[str, ...]:
         """The parameters, such as "A(Cr)zz", "J1" and "D2z"."""
-        return tuple(name for term in self.terms for name in term.names)
+        return (*(name for term in self.terms for name in term.names), *(ring.name for ring in self.rings))
+
+    @cached_property
+    def letters(self) -> np.ndarray:
+        """The kind (parameters,) of each parameter."""
+        return np.array([name[0] for name in self.names])
+
+    @cached_property
+    def distances(self) -> np.ndarray:
+        """For each parameter, the length of its bond or of its ring's longest side, in Å; 0 on a site."""
+        pairs = [term.orbit.distance for term in self.terms for _ in term.names]
+        return np.array(pairs + [ring.distance for ring in self.rings])
 
     @cached_property
     def orbits(self) -> tuple[Orbit, ...]:
@@ -50,7 +66,7 @@ class AllowedTerms:
     @property
     def kinds(self) -> set[str]:
         """The letters of the kinds of term that occur."""
-        return {term.kind for term in self.terms}
+        return set(self.letters.tolist())
 
     @property
     def is_isotropic(self) -> bool:
@@ -58,8 +74,8 @@ class AllowedTerms:
         return self.kinds <= ISOTROPIC
 
     def table(self) -> str:
-        """The allowed form on each site and bond, as text."""
-        return forms_table(self.crystal, self.orbits, self.terms)
+        """The allowed form on each site, bond and ring, as text."""
+        return forms_table(self.crystal, self.orbits, self.terms, self.rings)
 
     @cached_property
     def whitening(self) -> np.ndarray:
@@ -72,40 +88,45 @@ class AllowedTerms:
             flat = term.forms.reshape(len(term.names), -1)
             values, vectors = np.linalg.eigh(flat @ flat.T * len(term.orbit.bonds) / flat.shape[1])
             blocks.append(vectors / np.sqrt(values) @ vectors.T)
-        return block_diag(*blocks)
+        return block_diag(*blocks, *(ring.variance**-0.5 for ring in self.rings))
 
     def features(self, form: np.ndarray, spins: np.ndarray) -> np.ndarray:
         """Rows (configurations, 1 + parameters) whose product with (E0, values) is the energy per primitive cell.
 
         `spins` (configurations, cells × sites, 3) are Cartesian unit vectors in the supercell of Hermite form `form`.
         """
-        degrees = {degree for term in self.terms for degree in term.degrees}
-        values = {degree: harmonics(spins, degree) for degree in degrees}
-        ends = {orbit: bond_ends(orbit.bonds, form, len(self.crystal.sites)) for orbit in self.orbits}
-        correlations: dict[tuple[Orbit, tuple[int, int]], np.ndarray] = {}
-        columns = [np.ones((len(spins), 1))]
-        for term in self.terms:
-            if (key := (term.orbit, term.degrees)) not in correlations:
-                left, right = (values[d][:, end] for d, end in zip(term.degrees, ends[term.orbit], strict=True))
-                correlations[key] = (left.swapaxes(-1, -2) @ right).reshape(len(spins), -1) / volume(form)
-            columns.append(correlations[key] @ term.tensors.reshape(len(term.names), -1).T)
-        return np.hstack(columns)
+        return energy_features(self.terms, self.rings, form, spins)
+
+    def torque_features(self, form: np.ndarray, spins: np.ndarray) -> np.ndarray:
+        """(spins, 3, parameters), whose product with the values is −e × ∂E/∂e, for one configuration (spins, 3)."""
+        return torque_features(self.terms, self.rings, form, spins)
+
+    def subset(self, keep: np.ndarray) -> "AllowedTerms":
+        """The basis of the parameters that a mask (parameters,) keeps."""
+        terms = [
+            replace(term, names=tuple(compress(term.names, part)), forms=term.forms[part])
+            for term, part in self.split(keep)
+            if part.any()
+        ]
+        return AllowedTerms(self.crystal, tuple(terms), tuple(compress(self.rings, self.ring_part(keep))))
+
+    def ring_part(self, values: np.ndarray) -> np.ndarray:
+        """The rows of the ring terms, which come last, of an array that has one row for each parameter."""
+        return values[len(self) - len(self.rings) :]
 
     def split(self, values: np.ndarray) -> list[tuple[Term, np.ndarray]]:
-        """Each term with its rows of an array that has one row for each parameter."""
-        stops = np.cumsum([len(term.names) for term in self.terms])
-        return list(zip(self.terms, np.split(values, stops[:-1]), strict=True))
-
-
-def bond_ends(bonds: np.ndarray, form: np.ndarray, sites: int) -> tuple[np.ndarray, np.ndarray]:
-    """The two spins (bonds, cells) of each copy of the bonds in a supercell. A spin's index is cell × sites + site."""
-    cells = cell_points(form)
-    targets = cell_index(form, bonds[:, None, 2:] + cells)
-    return np.arange(len(cells)) * sites + bonds[:, :1], targets * sites + bonds[:, 1:2]
+        """Each site and pair term with its rows of an array that has one row for each parameter."""
+        stops = np.cumsum([len(term.names) for term in self.terms], dtype=int)
+        return list(zip(self.terms, np.split(values, stops)[:-1], strict=True))
 
 
 def allowed_terms(
-    crystal: Any, *, magnetic: Any = None, cutoff: float, terms: TermsLike = "bilinear", symprec: float = 0.01
+    crystal: CrystalLike,
+    *,
+    magnetic: Sites | None = None,
+    cutoff: float,
+    terms: TermsLike = "bilinear",
+    symprec: float = 0.01,
 ) -> AllowedTerms:
     """The terms that the symmetry of a Structure, an Atoms or a file allows between its magnetic atoms.
 
@@ -119,7 +140,9 @@ def allowed_terms(
     return build_basis(*ideal_crystal(crystal, magnetic, symprec), cutoff, terms)
 
 
-def ideal_crystal(crystal: Any, magnetic: Any, symprec: float, moments: Any = None) -> tuple[ParentCell, IdealCrystal]:
+def ideal_crystal(
+    crystal: CrystalLike, magnetic: Sites | None, symprec: float, moments: Lengths | None = None
+) -> tuple[ParentCell, IdealCrystal]:
     """The space group and the primitive cell of the user's crystal."""
     prepared = prepare(load_crystal(crystal), magnetic, moments, symprec, lower_symmetry=True)
     parent, given = prepared.parent, geometry_of(prepared.original)
@@ -140,34 +163,71 @@ def build_basis(parent: ParentCell, crystal: IdealCrystal, cutoff: float, terms:
     """The allowed terms of a prepared crystal. Its moments decide which sites have S ≥ 2."""
     wanted = as_terms(terms)
     reach = wanted.reaches(cutoff)
-    bonds = bond_orbits(parent, crystal.sites, max(reach.values()))
-    if not bonds and max(reach.values()) > 0:
-        raise SpinGraphError(
-            f"No two magnetic atoms lie within the cutoff of {max(reach.values()):g} Å. "
-            f"The shortest bond is {shortest_bond(parent, crystal.sites):.3f} Å: raise the cutoff past it."
-        )
-    elements = [crystal.species[site] for site in crystal.sites]
-    if isinstance(wanted.spin, dict) and (unknown := sorted(set(wanted.spin) - set(elements))):
-        raise SpinGraphError(f"spin names {unknown}, but the magnetic elements are {sorted(set(elements))}.")
-    requests = []
-    for orbit, stabiliser in site_orbits(parent, crystal.sites, list(crystal.species)):
-        site = orbit.bonds[0, 0]
-        large = wanted.spin_of(elements[site], float(crystal.moments[site])) >= 2
-        flags = {"A": wanted.single_ion, "K": wanted.single_ion_rank4 and large}
-        requests += [(kind, orbit, stabiliser) for kind, on in flags.items() if on]
-    for orbit, stabiliser in bonds:
-        requests += [(kind, orbit, stabiliser) for kind, limit in reach.items() if orbit.distance <= limit + 1e-6]
-
     found, count = [], 0
-    for kind, orbit, stabiliser in requests:
+    for kind, orbit, stabiliser in [*_on_sites(parent, crystal, wanted), *_on_bonds(parent, crystal, wanted, reach)]:
         components, forms = allowed_forms(KINDS[kind], stabiliser.rotations, stabiliser.swaps)
         if components:
             found.append(Term(kind, orbit, tuple(kind + orbit.label + name for name in components), forms))
-        if (count := count + len(components)) > MAX_PARAMETERS:
-            raise LimitError(
-                f"These terms pass the limit of {MAX_PARAMETERS} parameters at {orbit.distance:.2f} Å. "
-                "Lower the cutoff, or keep the far shells isotropic with Terms(dm=..., symmetric=...)."
-            )
-    if not found:
+        _check_count(count := count + len(components), orbit.distance)
+    rings = []
+    for kind, option in RING_FIELDS.items():
+        for ring in ring_terms(parent, crystal.sites, kind, reach[kind]) if reach[kind] else ():
+            rings.append(ring)
+            _check_count(count + len(rings), ring.distance)
+        if reach[kind] and not any(ring.kind == kind for ring in rings):
+            warn(f"No ring has all its sides within {reach[kind]:g} Å, so there are no {TITLES[kind]}. Raise {option}.")
+    if not found and not rings:
         raise SpinGraphError(f"Symmetry allows none of terms={terms!r} with cutoff={cutoff}. Ask for more terms.")
-    return AllowedTerms(crystal, tuple(found))
+    return AllowedTerms(crystal, tuple(found), tuple(rings))
+
+
+def _on_sites(parent: ParentCell, crystal: IdealCrystal, wanted: Terms) -> Iterator[tuple[str, Orbit, Stabiliser]]:
+    """The kinds of single-ion term that are wanted on each orbit of sites."""
+    elements = [crystal.species[site] for site in crystal.sites]
+    if isinstance(wanted.spin, Mapping) and (unknown := sorted(set(wanted.spin) - set(elements))):
+        raise SpinGraphError(f"spin names {unknown}, but the magnetic elements are {sorted(set(elements))}.")
+    for orbit, stabiliser in site_orbits(parent, crystal.sites, list(crystal.species)):
+        site = orbit.bonds[0, 0]
+        spin = wanted.spin_of(elements[site], float(crystal.moments[site]))
+        if wanted.single_ion:
+            yield "A", orbit, stabiliser
+        if wanted.single_ion_rank4 and spin >= 2:
+            yield "K", orbit, stabiliser
+        elif wanted.single_ion_rank4:
+            warn(
+                f"{orbit.label.strip('()')} gets no rank-4 single-ion term, since these vanish for S < 2 and it has "
+                f"S = {spin:g}. For a metal, whose moments are not quantised, pass Terms(spin=2) to keep the term."
+            )
+
+
+def _on_bonds(
+    parent: ParentCell, crystal: IdealCrystal, wanted: Terms, reach: Mapping[str, float]
+) -> Iterator[tuple[str, Orbit, Stabiliser]]:
+    """The kinds of pair term that are wanted on each orbit of bonds."""
+    longest = max(reach[kind] for kind in PAIR_FIELDS)
+    bonds = bond_orbits(parent, crystal.sites, longest)
+    if not bonds and longest > 0:
+        raise SpinGraphError(
+            f"No two magnetic atoms lie within the cutoff of {longest:g} Å. "
+            f"The shortest bond is {shortest_bond(parent, crystal.sites):.3f} Å: raise the cutoff past it."
+        )
+    if wanted.shells is not None:
+        if wanted.shells[-1] > len(bonds):
+            raise SpinGraphError(
+                f"shells names bond orbit {wanted.shells[-1]}, but only {len(bonds)} lie within the cutoff of "
+                f"{longest:g} Å. Raise the cutoff; allowed_terms(...).table() lists the orbits."
+            )
+        bonds = [bonds[number - 1] for number in wanted.shells]
+    for kind, option in PAIR_FIELDS.items():
+        if getattr(wanted, option) and reach[kind] + SAME_LENGTH < (nearest := bonds[0][0].distance):
+            warn(f"{option}={reach[kind]:g} Å reaches no bond, so it adds no term. The nearest is at {nearest:.3f} Å.")
+    for orbit, stabiliser in bonds:
+        yield from ((kind, orbit, stabiliser) for kind in PAIR_FIELDS if orbit.distance <= reach[kind] + SAME_LENGTH)
+
+
+def _check_count(count: int, distance: float) -> None:
+    if count > MAX_PARAMETERS:
+        raise LimitError(
+            f"These terms pass the limit of {MAX_PARAMETERS} parameters at {distance:.2f} Å. "
+            "Lower the cutoff, or keep the far shells isotropic with Terms(dm=..., symmetric=...)."
+        )

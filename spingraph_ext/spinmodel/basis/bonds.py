@@ -10,6 +10,8 @@ from spingraph_ext.lattice.integer import reducing_matrix, rounded
 from spingraph_ext.lattice.parent import ParentCell
 
 MAX_BONDS = 20_000  # for each primitive cell
+SAME_LENGTH = 1e-6  # Å: the ideal crystal is exactly symmetric, so equal lengths differ by rounding alone
+DISTANCE_DECIMALS = 5  # lengths in Å are rounded to this before sorting, so that rounding error breaks no tie
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,18 +46,18 @@ def site_orbits(parent: ParentCell, sites: np.ndarray, species: list[str]) -> li
 
 def bond_orbits(parent: ParentCell, sites: np.ndarray, cutoff: float) -> list[tuple[Orbit, Stabiliser]]:
     """The orbits up to the cutoff in Å, nearest first. At one distance, the orbit with more bonds comes first."""
-    bonds, vectors = _bonds_within(parent, sites, cutoff)
+    bonds, vectors = bonds_within(parent, sites, cutoff)
     seen: set[tuple[int, ...]] = set()
     found = []
     # The bond that points most nearly along x stands for its orbit, which tends to give the simplest form.
-    for index in np.lexsort(-np.round(vectors, 5).T[::-1]):
+    for index in np.lexsort(-np.round(vectors, DISTANCE_DECIMALS).T[::-1]):
         if tuple(bonds[index].tolist()) in seen:
             continue
         members, rotations, stabiliser = _images(parent, sites, bonds[index])
         seen.update(map(tuple, np.vstack([members, reverse(members)]).tolist()))
         distance = float(np.linalg.norm(vectors[index]))
         middle = parent.positions[sites[bonds[index, 0]]] @ parent.lattice + vectors[index] / 2
-        key = (round(distance, 5), -len(members), _clearance(parent, middle))
+        key = (round(distance, DISTANCE_DECIMALS), -len(members), clearance(parent, middle))
         found.append((key, distance, members, rotations, stabiliser))
     found.sort(key=lambda entry: entry[0])
     return [
@@ -67,7 +69,7 @@ def bond_orbits(parent: ParentCell, sites: np.ndarray, cutoff: float) -> list[tu
 def shortest_bond(parent: ParentCell, sites: np.ndarray) -> float:
     """The least distance between two magnetic atoms, in Å."""
     rows = (reducing_matrix(parent.lattice, parent.periodic) @ parent.lattice)[list(parent.periodic)]
-    _, vectors = _bonds_within(parent, sites, float(np.linalg.norm(rows, axis=1).min()))
+    _, vectors = bonds_within(parent, sites, float(np.linalg.norm(rows, axis=1).min()))
     return float(np.linalg.norm(vectors, axis=1).min())
 
 
@@ -89,10 +91,11 @@ def _images(parent: ParentCell, sites: np.ndarray, bond: np.ndarray) -> tuple[np
     return images[chosen], parent.axial[chosen], stabiliser
 
 
-def _bonds_within(parent: ParentCell, sites: np.ndarray, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
+def bonds_within(parent: ParentCell, sites: np.ndarray, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
     """Bonds (n, 5) in both directions, and their Cartesian vectors (n, 3)."""
     change = reducing_matrix(parent.lattice, parent.periodic)
     reduced = change @ parent.lattice
+    # Each gap is first brought within half a cell of zero, hence the extra half.
     reach = np.floor(cutoff * np.linalg.norm(np.linalg.inv(reduced), axis=0) + 0.501) * parent.periodic
     if (2 * reach + 1).prod() * len(sites) ** 2 > 200 * MAX_BONDS:
         raise _too_many(cutoff)
@@ -102,13 +105,13 @@ def _bonds_within(parent: ParentCell, sites: np.ndarray, cutoff: float) -> tuple
     nearest = -rounded(gaps @ np.linalg.inv(reduced)) * parent.periodic
     vectors = (gaps + nearest @ reduced)[:, :, None] + steps @ reduced
     lengths = np.linalg.norm(vectors, axis=-1)
-    i, j, step = np.nonzero((lengths > 1e-6) & (lengths <= cutoff + 1e-6))
+    i, j, step = np.nonzero((lengths > SAME_LENGTH) & (lengths <= cutoff + SAME_LENGTH))
     if len(i) > 2 * MAX_BONDS:
         raise _too_many(cutoff)
     return np.column_stack([i, j, (nearest[i, j] + steps[step]) @ change]), vectors[i, j, step]
 
 
-def _clearance(parent: ParentCell, point: np.ndarray) -> float:
+def clearance(parent: ParentCell, point: np.ndarray) -> float:
     """The distance from a point to the nearest atom; it orders orbits that tie, whatever the cell."""
     reduced = reducing_matrix(parent.lattice, parent.periodic) @ parent.lattice
     gaps = (parent.positions @ parent.lattice - point) @ np.linalg.inv(reduced)

@@ -1,6 +1,8 @@
 """The allowed form of each term, as text."""
 
 from collections.abc import Sequence
+from itertools import groupby
+from string import ascii_lowercase
 
 import numpy as np
 
@@ -9,13 +11,17 @@ from spingraph_ext.spinmodel.basis.geometry import IdealCrystal
 from spingraph_ext.spinmodel.basis.harmonics import quadrupole_matrix
 from spingraph_ext.spinmodel.basis.kinds import KINDS
 from spingraph_ext.spinmodel.basis.orbit_term import Term
+from spingraph_ext.spinmodel.basis.rings import RingTerm
 
 CONVENTION = "E = E0 + Σ_bonds e_i·J·e_j + Σ_sites e_i·A·e_i + rank 4; unit spins, each bond once, J < 0 ferromagnetic"
+_UNPRINTED = 1e-6  # weights are of order 1 and are printed to four figures
 
 
-def forms_table(crystal: IdealCrystal, orbits: Sequence[Orbit], allowed: Sequence[Term]) -> str:
-    """For each orbit, its first member and the Cartesian matrix allowed there."""
-    lines = [CONVENTION, f"{sum(len(term.names) for term in allowed)} parameters"]
+def forms_table(
+    crystal: IdealCrystal, orbits: Sequence[Orbit], allowed: Sequence[Term], rings: Sequence[RingTerm]
+) -> str:
+    """For each orbit, its first member and the Cartesian matrix or the products of spins allowed there."""
+    lines = [CONVENTION, f"{sum(len(term.names) for term in allowed) + len(rings)} parameters"]
     for orbit in orbits:
         i, j = crystal.sites[orbit.bonds[0, :2]]
         start = f"{crystal.species[i]} at {_vector(crystal.points[i])}"
@@ -35,7 +41,20 @@ def forms_table(crystal: IdealCrystal, orbits: Sequence[Orbit], allowed: Sequenc
             forms = np.concatenate([quadrupole_matrix(t.forms[..., 0]) if t.kind == "A" else t.forms for t in bilinear])
             lines += columns([[_sum(forms[:, row, column], names) for column in range(3)] for row in range(3)])
         lines += [f"  {KINDS[term.kind].title}: {' '.join(term.names)}" for term in terms if term.kind in "KBQ"]
-    return "\n".join(lines)
+    return "\n".join([*lines, *ring_lines(crystal, rings)])
+
+
+def ring_lines(crystal: IdealCrystal, rings: Sequence[RingTerm]) -> list[str]:
+    """For each orbit of rings, the corners of its first member and what each parameter multiplies there."""
+    lines = []
+    for label, members in groupby(rings, lambda ring: ring.name.rstrip(ascii_lowercase)):
+        terms = list(members)
+        atoms = crystal.sites[terms[0].corners[:, 0]]
+        points = crystal.points[atoms] + terms[0].corners[:, 1:] @ crystal.lattice
+        lines += ["", f"Ring {label}, sides up to {terms[0].distance:.3f} Å"]
+        lines += [f"  e{n + 1}: {crystal.species[atom]} at {_vector(points[n])}" for n, atom in enumerate(atoms)]
+        lines += [f"  {term.name} [{term.formula()}]" for term in terms]
+    return lines
 
 
 def _vector(values: np.ndarray) -> str:
@@ -45,8 +64,8 @@ def _vector(values: np.ndarray) -> str:
 def _sum(weights: np.ndarray, names: Sequence[str]) -> str:
     text = ""
     for weight, name in zip(weights, names, strict=True):
-        if abs(weight) > 1e-6:
-            factor = "" if abs(abs(weight) - 1) < 1e-6 else f"{abs(weight):.4g} "
+        if abs(weight) > _UNPRINTED:
+            factor = "" if abs(abs(weight) - 1) < _UNPRINTED else f"{abs(weight):.4g} "
             text += (" - " if weight < 0 else " + ") + factor + name
     return ("-" + text[3:] if text.startswith(" -") else text[3:]) or "0"
 

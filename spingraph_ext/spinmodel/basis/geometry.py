@@ -1,7 +1,6 @@
 """The atoms of a Structure or an Atoms as arrays, and the ideal crystal that a model belongs to."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -30,7 +29,7 @@ class IdealCrystal(Geometry):
     input_matrix: np.ndarray  # (3, 3) integer: the user's cell is input_matrix @ lattice
 
 
-def geometry_of(structure: Any) -> Geometry:
+def geometry_of(structure: Atoms | IStructure) -> Geometry:
     """The arrays of an ASE Atoms or a pymatgen Structure."""
     if isinstance(structure, Atoms):
         species = structure.get_chemical_symbols()

@@ -5,8 +5,11 @@ Degree 1 is (x, y, z) itself. Every degree above 0 vanishes for a zero vector, a
 """
 
 from functools import cache
+from itertools import permutations
 
 import numpy as np
+
+NO_MOMENT = 1e-6  # Bohr magnetons: a shorter moment is rounding error, and has no direction
 
 # For each harmonic: the square of its prefactor, and its monomials.
 _POLYNOMIALS: dict[int, dict[str, tuple[float, dict[str, int]]]] = {
@@ -58,14 +61,28 @@ def harmonics(spins: np.ndarray, degree: int) -> np.ndarray:
 
 
 def harmonic_gradient(spins: np.ndarray, degree: int, coefficients: np.ndarray) -> np.ndarray:
-    """The derivative (..., 3) of Σ_m c_m Y_lm with respect to the vectors (..., 3), for coefficients (..., 2l+1)."""
+    """The derivative (..., 3) of Σ_m c_m Y_lm with respect to the vectors (..., 3), for coefficients (..., 2l+1).
+
+    The coefficients may have more leading axes than the vectors.
+    """
     axes, weights = _table(degree)
     shares = coefficients @ weights.T
-    gradient = np.zeros(spins.shape)
+    gradient = np.zeros((*np.broadcast_shapes(shares.shape[:-1], spins.shape[:-1]), 3))
     for factor in range(degree):
         others = spins[..., np.delete(axes, factor, axis=1)].prod(-1)
         gradient += (shares * others) @ np.eye(3)[axes[:, factor]]
     return gradient
+
+
+def harmonic_hessian(spins: np.ndarray, degree: int, coefficients: np.ndarray) -> np.ndarray:
+    """The second derivative (n, 3, 3) of Σ_m c_m Y_lm, for vectors (n, 3) and coefficients (n, 2l+1)."""
+    axes, weights = _table(degree)
+    shares, units = coefficients @ weights.T, np.eye(3)[axes]
+    hessian = np.zeros((len(spins), 3, 3))
+    for first, second in permutations(range(degree), 2):
+        others = spins[:, np.delete(axes, [first, second], axis=1)].prod(-1)
+        hessian += np.einsum("nm,ma,mb->nab", shares * others, units[:, first], units[:, second])
+    return hessian
 
 
 @cache
@@ -96,4 +113,4 @@ def quadrupole_matrix(coefficients: np.ndarray) -> np.ndarray:
 def directions(moments: np.ndarray) -> np.ndarray:
     """Unit vectors (..., 3) along the moments; a moment that is zero stays zero."""
     lengths = np.linalg.norm(moments, axis=-1, keepdims=True)
-    return np.divide(moments, lengths, out=np.zeros(moments.shape), where=lengths > 1e-6)
+    return np.divide(moments, lengths, out=np.zeros(moments.shape), where=lengths > NO_MOMENT)

@@ -11,6 +11,9 @@ import numpy as np
 from spingraph_ext.spinmodel.basis.harmonics import NAMES, quadrupole_matrix, representation
 
 LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(2, 0, 1)  # D·(u × v) = D_c LEVI_CIVITA[c, a, b] u_a v_b
+ROUNDING = 1e-13  # a form's entries are of order 1, so a smaller one is zero
+_DEPENDENT = 1e-9  # a kind's readers are of order 1, or exactly dependent
+_WELL_APART = 0.45  # of the longest row; just under a half, which hexagonal forms reach exactly
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +46,8 @@ def _kinds() -> dict[str, Kind]:
 
 
 KINDS = _kinds()
-ISOTROPIC = frozenset("JB")
+ISOTROPIC = frozenset("JBYR")
+TITLES = {letter: kind.title for letter, kind in KINDS.items()} | {"Y": "three-spin terms", "R": "four-spin terms"}
 
 
 def turn(forms: np.ndarray, degrees: tuple[int, int], rotations: np.ndarray) -> np.ndarray:
@@ -58,16 +62,16 @@ def allowed_forms(kind: Kind, rotations: np.ndarray, swaps: np.ndarray) -> tuple
     Form k has its own component equal to 1 and the other free ones equal to 0, so a parameter is a plain component.
     """
     shape = tuple(2 * degree + 1 for degree in kind.degrees)
-    projector = np.linalg.pinv(kind.readers, rtol=1e-9) @ kind.readers
+    projector = np.linalg.pinv(kind.readers, rtol=_DEPENDENT) @ kind.readers
     images = turn(projector.reshape(-1, *shape), kind.degrees, rotations)
     if swaps.any():
         images[:, swaps] = images[:, swaps].swapaxes(-1, -2)
     _, sizes, space = np.linalg.svd(images.mean(1).reshape(projector.shape))
-    space = space[sizes > 0.5]
+    space = space[sizes > 0.5]  # the mean over a group is a projector, with singular values of 0 and 1
     values = kind.readers @ space.T
     free = pivots(values)
     forms = np.linalg.solve(values[free].T, space)
-    return [kind.components[index] for index in free], np.where(abs(forms) < 1e-13, 0, forms).reshape(-1, *shape)
+    return [kind.components[index] for index in free], np.where(abs(forms) < ROUNDING, 0, forms).reshape(-1, *shape)
 
 
 def pivots(rows: np.ndarray) -> list[int]:
@@ -75,7 +79,7 @@ def pivots(rows: np.ndarray) -> list[int]:
     chosen = []
     for _ in range(rows.shape[1]):
         sizes = np.linalg.norm(rows, axis=1)
-        index = int(np.argmax(sizes > 0.45 * sizes.max()))
+        index = int(np.argmax(sizes > _WELL_APART * sizes.max()))
         chosen.append(index)
         rows = rows - np.outer(rows @ rows[index], rows[index]) / sizes[index] ** 2
     return sorted(chosen)

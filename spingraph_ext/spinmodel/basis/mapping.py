@@ -15,6 +15,8 @@ MAX_DISPLACEMENT = 0.6  # Å
 _LARGE = 100  # primitive cells; a larger cell that is also rotated may be sheared by only 3%
 _BOND = 2.5  # Å; turns a strain into a length
 _EXACT = 1e-4  # Å; a misfit under this ends the search
+_CLEARLY_BETTER = 0.98  # of the best misfit so far: equivalent placements tie, and the first of them stays
+_FLAT = 1e-8  # a cell whose squared volume is smaller, in powers of Å, is singular
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +72,7 @@ class Mapper:
         for slack in (0.0, 0.003, 0.02, MAX_STRAIN if cells <= _LARGE else 0.03):
             for matrix in self._matrices(lattice, cells, slack, seen):
                 for found in self._placements(cell, lattice, matrix):
-                    if best is None or found.misfit < 0.98 * best.misfit:
+                    if best is None or found.misfit < _CLEARLY_BETTER * best.misfit:
                         best = found
                     if best.misfit < _EXACT:
                         return best
@@ -88,7 +90,7 @@ class Mapper:
         repeats = np.array(self.crystal.periodic)
         own = np.array(cell.periodic) if sum(cell.periodic) == repeats.sum() else repeats
         rows = cell.lattice[own]
-        if not (np.isfinite(rows).all() and np.isfinite(cell.points).all()) or np.linalg.det(rows @ rows.T) < 1e-8:
+        if not (np.isfinite(rows).all() and np.isfinite(cell.points).all()) or np.linalg.det(rows @ rows.T) < _FLAT:
             raise SpinGraphError("Its cell is singular, or it holds NaN or infinity. Give it a cell and positions.")
         lattice = np.array(self._reduced)
         lattice[repeats] = rows

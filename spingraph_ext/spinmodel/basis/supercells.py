@@ -1,10 +1,10 @@
 """Which supercells can determine a set of terms, and the smallest that can."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
+from spingraph_ext.api.argument_types import CrystalLike, Sites
 from spingraph_ext.errors import LimitError
 from spingraph_ext.lattice.integer import cell_index, hermite, is_integer, reducing_matrix, rounded, volume
 from spingraph_ext.lattice.superlattices import distinct_forms, forms_of_size
@@ -16,12 +16,13 @@ from spingraph_ext.spinmodel.basis.terms import TermsLike
 SINGULAR = 1e-6  # of the largest singular value: under this, a combination of parameters is not determined
 EVERY_SHAPE = 24  # cells; larger supercells are tried with diagonal matrices only
 MAX_CELLS = 512
+_DEPENDENT = 1e-9  # folded tensors have entries of order 1, so a smaller eigenvalue of their Gram matrix is zero
 
 
 def smallest_supercell(
-    crystal: Any,
+    crystal: CrystalLike,
     *,
-    magnetic: Any = None,
+    magnetic: Sites | None = None,
     cutoff: float,
     terms: TermsLike = "bilinear",
     diagonal: bool = False,
@@ -71,8 +72,9 @@ def _candidates(basis: AllowedTerms, diagonal: bool) -> Iterator[np.ndarray]:
     crystal = basis.crystal
     inverse = np.linalg.inv(crystal.input_matrix)
     lattice = crystal.input_matrix @ crystal.lattice
-    shifts = np.vstack([orbit.bonds[:, 2:] for orbit in basis.orbits]) @ inverse
-    axes = tuple((abs(shifts) > 1e-6).any(0).tolist())  # a longer cell across a vacuum separates nothing
+    steps = [orbit.bonds[:, 2:] for orbit in basis.orbits] + [np.diff(r.legs[..., 1:], axis=1) for r in basis.rings]
+    shifts = np.vstack([step.reshape(-1, 3) for step in steps]) @ inverse
+    axes = tuple((abs(shifts) > SINGULAR).any(0).tolist())  # a longer cell across a vacuum separates nothing
     rotations = inverse.T @ crystal.rotations @ crystal.input_matrix.T
     rotations = rounded(rotations[is_integer(rotations).all((1, 2))])
 
@@ -107,4 +109,4 @@ def _may_suffice(basis: AllowedTerms, form: np.ndarray) -> bool:
     if not folded:
         return True
     rows = np.vstack(folded)
-    return bool(np.linalg.eigvalsh(rows @ rows.T)[0] > 1e-9)
+    return bool(np.linalg.eigvalsh(rows @ rows.T)[0] > _DEPENDENT)

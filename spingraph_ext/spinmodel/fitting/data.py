@@ -1,17 +1,18 @@
-"""The data of a fit: spin directions on the ideal crystal, and energies."""
+"""The data of a fit: spin directions on the ideal crystal, with their energies and torques."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
+from ase import Atoms
 
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.lattice.integer import volume
-from spingraph_ext.spinmodel.basis.allowed import AllowedTerms
 from spingraph_ext.spinmodel.basis.geometry import IdealCrystal, geometry_of
 from spingraph_ext.spinmodel.basis.harmonics import directions
 from spingraph_ext.spinmodel.basis.mapping import Mapper
 from spingraph_ext.spinmodel.basis.reading import (
+    as_configurations,
     as_list,
     checked_energy,
     energy_of,
@@ -24,6 +25,9 @@ from spingraph_ext.spinmodel.checks import some, warn
 COLLAPSED = 0.2  # of a site's full length: under this, a moment has no direction worth fitting
 VANISHED = 0.01  # Bohr magnetons
 VARIED = 0.15  # of a site's median length
+ALONG = 0.3  # of the torques' size: noise puts less than this along the moments, and unrelated vectors put 0.58
+NO_TORQUE = 1e-5  # eV: smaller torques, as of collinear runs, are all noise
+_CARRIED = object()  # stands for a value that the configuration itself is to give
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +37,13 @@ class Sample:
     index: int  # in the user's list
     form: np.ndarray  # (3, 3) Hermite form of its supercell, in primitive cells
     moments: np.ndarray  # (cells × sites, 3) in the crystal's Cartesian frame, Bohr magnetons
-    energy: float  # eV, of the whole supercell
+    energy: float | None  # eV, of the whole supercell
+    torques: np.ndarray | None  # (cells × sites, 3) −e × ∂E/∂e in the crystal's Cartesian frame, eV
+
+    @cached_property
+    def spins(self) -> np.ndarray:
+        """The directions (cells × sites, 3) of its moments."""
+        return directions(self.moments)
 
     @property
     def lengths(self) -> np.ndarray:
@@ -41,35 +51,41 @@ class Sample:
         return np.linalg.norm(self.moments, axis=1).reshape(volume(self.form), -1)
 
 
-def read_samples(crystal: IdealCrystal, configurations: Any, energies: Any) -> list[Sample]:
-    """The usable configurations. Failed runs and collapsed moments are left out, with a warning."""
-    items = as_list("configurations", configurations)
-    given = None if energies is None else as_list("energies", energies)
-    if given is not None and len(given) != len(items):
-        raise SpinGraphError(f"There are {len(items)} configurations and {len(given)} energies. Give one for each.")
+def read_samples(crystal: IdealCrystal, configurations: object, energies: object, torques: object) -> list[Sample]:
+    """The usable configurations. Failed runs and collapsed moments are left out, with a warning.
+
+    The arguments are those of `fit_spin_model`.
+    """
+    items = as_configurations(configurations)
+    if energies is False and torques is False:
+        raise SpinGraphError("energies=False and torques=False leave nothing to fit. Remove one of them.")
+    given_energies, given_torques = _one_each("energies", energies, items), _one_each("torques", torques, items)
     mapper, samples, failed = Mapper(crystal), [], []
     largest, ignored = 0.0, dict[str, float]()
     for index, item in enumerate(items):
         try:
-            energy = energy_of(item) if given is None else given[index]
-            if energy is None or (is_record(item) and item.energy is None):
+            energy, torque = _results(item, given_energies[index], given_torques[index])
+            if energy is None and torque is None:
                 failed.append(index)
                 continue
             structure = structure_of(item)
             cell, moments = geometry_of(structure), final_moments(structure)
             placement = mapper.place(cell)
-            samples.append(Sample(index, placement.form, placement.gather(moments), checked_energy(energy)))
         except SpinGraphError as error:
             raise SpinGraphError(f"Configuration {index} cannot be used. {error}") from None
+        gathered = None if torque is None else placement.gather(torque)
+        samples.append(Sample(index, placement.form, placement.gather(moments), energy, gathered))
         lengths = np.linalg.norm(moments, axis=1)
         largest = max(largest, lengths[placement.atoms].max())
         lengths[placement.atoms] = 0
         name = cell.species[lengths.argmax()]
         ignored[name] = max(ignored.get(name, 0.0), lengths.max())
-    if failed:
-        warn(f"Configurations {some(failed)} have no energy, as after a failed run, and were left out.")
+    lacking = "torques" if energies is False else "energy"
     if not samples:
-        raise SpinGraphError(f"None of the {len(items)} configurations has an energy. Calculate some first.")
+        raise SpinGraphError(f"None of the {len(items)} configurations has any {lacking}. Calculate some first.")
+    if failed:
+        warn(f"Configurations {some(failed)} have no {lacking}, as after a failed run, and were left out.")
+    _check_perpendicular(samples)
     if large := [f"{name} (up to {length:.2f} μB)" for name, length in ignored.items() if length > largest / 3]:
         warn(f"Moments on {some(large)} are ignored. If these atoms are magnetic, name them in magnetic=.")
     return _with_sound_moments(crystal, samples)
@@ -80,9 +96,61 @@ def median_lengths(samples: list[Sample]) -> np.ndarray:
     return np.median(np.vstack([sample.lengths for sample in samples]), axis=0)
 
 
-def design_matrix(basis: AllowedTerms, samples: list[Sample]) -> np.ndarray:
-    """The features (samples, 1 + parameters), per primitive cell."""
-    return np.vstack([basis.features(sample.form, directions(sample.moments)[None]) for sample in samples])
+def _one_each(name: str, given: object, items: list[object]) -> list[object]:
+    """What was passed for each configuration: a value, None for a failed run, False to use none, or _CARRIED."""
+    if given is None or given is False:
+        return [_CARRIED if given is None else False] * len(items)
+    if len(values := as_list(name, given)) != len(items):
+        raise SpinGraphError(f"There are {len(items)} configurations and {len(values)} {name}. Give one for each.")
+    return values
+
+
+def _results(item: object, energy: object, torques: object) -> tuple[float | None, np.ndarray | None]:
+    """The energy and the torques (atoms, 3) of one configuration, from entries of `_one_each`."""
+    if is_record(item) and energy_of(item) is None:
+        return None, None
+    if energy is None and (torques is _CARRIED or torques is None or torques is False):
+        return None, None
+    structure = structure_of(item)
+    carried = torques is _CARRIED
+    if carried:
+        torques = (structure.arrays if isinstance(structure, Atoms) else structure.site_properties).get("torques")
+    vectors = None if torques is None or torques is False else _checked_torques(torques, len(structure))
+    if energy is _CARRIED:
+        try:
+            energy = energy_of(item)
+        except SpinGraphError:
+            if vectors is None:
+                raise
+            return None, vectors
+        if energy is None and carried:  # the torques of a failed run are no better than its energy
+            return None, None
+    return None if energy is None or energy is False else checked_energy(energy), vectors
+
+
+def _checked_torques(torques: object, atoms: int) -> np.ndarray:
+    try:
+        vectors = np.array(torques, dtype=float)
+    except (TypeError, ValueError):
+        raise SpinGraphError("Its torques are not numbers. Give an array (atoms, 3) in eV.") from None
+    if vectors.shape != (atoms, 3):
+        raise SpinGraphError(
+            f"Its torques have the shape {vectors.shape}. Give ({atoms}, 3): a vector for every atom, magnetic or not."
+        )
+    if not np.isfinite(vectors).all():
+        raise SpinGraphError("Its torques hold NaN or infinity. Give finite ones in eV, or None for this run.")
+    return vectors
+
+
+def _check_perpendicular(samples: list[Sample]) -> None:
+    pairs = [(sample.torques, sample.spins) for sample in samples if sample.torques is not None]
+    along = sum((((torques * spins).sum(1)) ** 2).sum() for torques, spins in pairs)
+    total = sum((torques**2).sum() for torques, _ in pairs)
+    if along > ALONG**2 * total and total > NO_TORQUE**2 * sum(len(spins) for _, spins in pairs):
+        warn(
+            f"The torques have {np.sqrt(along / total):.0%} of their size along the moments, where −e × ∂E/∂e has "
+            "none. Check that they are not fields, and that they are in the frame of the moments."
+        )
 
 
 def _with_sound_moments(crystal: IdealCrystal, samples: list[Sample]) -> list[Sample]:

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spingraph_ext.adapters.crystal_arrays import Crystal
+from spingraph_ext.api.argument_types import CrystalLike, Lengths, Sites, Supercell
 from spingraph_ext.api.generation import iter_structures
-from spingraph_ext.checks import whole_number
+from spingraph_ext.checks import flag, whole_number
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.lattice.integer import hermite
 from spingraph_ext.lattice.superlattices import parse_supercell
@@ -19,30 +21,37 @@ from spingraph_ext.spinmodel.basis.reading import initial_moments
 from spingraph_ext.spinmodel.basis.supercells import blind_spots, cell_text
 from spingraph_ext.spinmodel.basis.terms import TermsLike
 from spingraph_ext.spinmodel.fitting.aliasing import check_cells, describe
+from spingraph_ext.spinmodel.fitting.random_states import torque_configurations
 
 CHOICE = 15  # structures looked at for each unknown, where as many exist
 POOL = (150, 3000)  # but at least and at most these
 SPARE_DRAWS, MAX_DRAWS = 10, 50  # seeds tried to widen the choice, and to reach the count
+_RIDGE = 1e-5  # the ε that keeps the variance finite until the rows have full rank; whitened rows are of order 1
+_TIE = 1e-7  # gains this close are equal, and the earlier structure wins on every machine
+_SAME_FEATURES = (
+    1e-5  # the grid on which features are compared; it is offset so that simple fractions lie inside a step
+)
 
 
 class _Entry(NamedTuple):
-    structure: Any
+    structure: Crystal
     row: np.ndarray  # (unknowns,) its features
     draw: int  # how many seeds came before its own
 
 
 def select_configurations(
-    crystal: Any,
+    crystal: CrystalLike,
     *,
-    magnetic: Any = None,
-    supercell: Any,
+    magnetic: Sites | None = None,
+    supercell: Supercell,
     cutoff: float,
     terms: TermsLike = "bilinear",
     count: int | None = None,
-    moments: Any = None,
+    moments: Lengths | None = None,
     seed: int = 0,
     symprec: float = 0.01,
-) -> list[Any]:
+    torques: bool = False,
+) -> list[Crystal]:
     """Symmetric structures with equal moment lengths whose energies determine the terms with the least error.
 
     Heisenberg exchange alone gets collinear structures with scalar moments. Anisotropic terms get structures of
@@ -54,6 +63,8 @@ def select_configurations(
         count: How many. By default half as many again as there are unknowns, so that the fit can estimate its error.
         magnetic, moments, seed, symprec: As in `generate`.
         cutoff, terms: As in `fit_spin_model`.
+        torques: Choose for a fit to torques: far fewer structures, with random directions and no symmetry. By default
+            there are at least three, and ten components of torque for each parameter.
 
     Raises:
         SpinGraphError: If the supercell cannot determine every parameter. The message names one that can.
@@ -61,12 +72,18 @@ def select_configurations(
     basis = build_basis(*ideal_crystal(crystal, magnetic, symprec, moments), cutoff, terms)
     matrix = parse_supercell(supercell, basis.crystal.periodic)
     unknowns, seed = len(basis) + 1, whole_number("seed", seed, 0)
-    if count is not None and whole_number("count", count, 1) < unknowns:
+    count, torques = None if count is None else whole_number("count", count, 1), flag("torques", torques)
+    if count is not None and count < unknowns and not torques:
         raise SpinGraphError(
             f"count={count} cannot determine E0 and {len(basis)} parameters. Ask for {unknowns} or more."
         )
     check_cells(basis, [hermite(matrix @ basis.crystal.input_matrix)], f"supercell={cell_text(matrix)}")
-    options = {
+    if torques:
+        examples = iter_structures(
+            crystal, magnetic, max_cell_size=1, order="collinear", moments=moments, symprec=symprec
+        )
+        return torque_configurations(basis, next(examples), matrix, count, seed)
+    options: dict[str, Any] = {
         "symmetry": "ssg" if basis.is_isotropic else "msg",
         "order": "collinear" if basis.kinds == {"J"} else None,
         "supercell": matrix.tolist(),
@@ -107,7 +124,7 @@ def best_rows(rows: np.ndarray, count: int) -> list[int]:
     solved = np.zeros(rows.shape)  # rows @ (XᵀX + εI)⁻¹ for the chosen rows X
 
     def refresh() -> None:
-        solved[:] = rows @ np.linalg.inv(rows[chosen].T @ rows[chosen] + 1e-5 * np.eye(rows.shape[1]))
+        solved[:] = rows @ np.linalg.inv(rows[chosen].T @ rows[chosen] + _RIDGE * np.eye(rows.shape[1]))
 
     def update(index: int, sign: int) -> None:
         overlaps = rows @ solved[index]
@@ -116,7 +133,7 @@ def best_rows(rows: np.ndarray, count: int) -> list[int]:
     def best(holder: int | None = None) -> int:
         gains = np.einsum("ij,ij->i", solved, solved) / (1 + np.einsum("ij,ij->i", solved, rows))
         gains[[index for index in chosen if index != holder]] = -1
-        equal = gains >= gains.max() * (1 - 1e-7)
+        equal = gains >= gains.max() * (1 - _TIE)
         return holder if holder is not None and equal[holder] else int(equal.argmax())
 
     refresh()
@@ -139,7 +156,7 @@ def _blind(basis: AllowedTerms, pool: list[_Entry]) -> np.ndarray:
     return blind_spots(basis, np.array([np.zeros(len(basis) + 1), *(entry.row for entry in pool)]))
 
 
-def _distinct(basis: AllowedTerms, draw: Callable[[int], Iterator[Any]]) -> Iterator[_Entry]:
+def _distinct(basis: AllowedTerms, draw: Callable[[int], Iterator[Crystal]]) -> Iterator[_Entry]:
     """The generated structures. Once a list runs out, new seeds give further members of its continuous families."""
     mapper, known = Mapper(basis.crystal), set[bytes]()
     for number in range(MAX_DRAWS):
@@ -148,7 +165,7 @@ def _distinct(basis: AllowedTerms, draw: Callable[[int], Iterator[Any]]) -> Iter
             placement = mapper.place(geometry_of(structure))
             spins = directions(placement.gather(initial_moments(structure)))
             row = basis.features(placement.form, spins[None])[0]
-            if spins.any(1).all() and (key := np.rint(row * 1e5 + 0.123).astype(int).tobytes()) not in known:
+            if spins.any(1).all() and (key := np.rint(row / _SAME_FEATURES + 0.123).astype(int).tobytes()) not in known:
                 fresh.add(key)
                 yield _Entry(structure, row, number)
         if not fresh or basis.kinds == {"J"}:

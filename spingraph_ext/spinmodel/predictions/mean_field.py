@@ -1,108 +1,117 @@
-"""The mean-field instability of the paramagnet.
-
-A site alone in its single-ion potential has the susceptibility C/kT, with C = ⟨e e⟩. Order sets in at the highest T
-for which kT is an eigenvalue of −√C J(q) √C. Rank-4 pair terms do not enter a linear instability.
-"""
+"""The temperature and wave vector at which mean-field theory orders, and how far the fit's errors can move them."""
 
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 from ase.units import kB
-from scipy.linalg import block_diag
-from scipy.optimize import brentq, minimize
 
 from spingraph_ext.lattice.integer import reducing_matrix
 from spingraph_ext.spinmodel.basis.allowed import AllowedTerms
-from spingraph_ext.spinmodel.basis.harmonics import harmonics, sphere_grid
-from spingraph_ext.spinmodel.predictions.hamiltonian import couplings, single_ion
-from spingraph_ext.spinmodel.predictions.network import connected_axes, significant
+from spingraph_ext.spinmodel.basis.geometry import IdealCrystal
+from spingraph_ext.spinmodel.checks import warn
+from spingraph_ext.spinmodel.predictions.network import network_of, significant
+from spingraph_ext.spinmodel.predictions.waves import Waves, distinct_best
+
+DRAWS = 24  # pairs of opposite deviations from the fitted values
+ELSEWHERE = 0.2  # of the shortest reciprocal lattice vector: a wave that is farther off is another order
+DOUBTFUL = 0.1  # the share of the draws that may order elsewhere without a warning
+_SAME_LENGTH = 1e-7  # 1/Å: the precision to which q is found
+_AROUND = np.array(list(product((0, -1, 1), repeat=3)))
 
 
 @dataclass(frozen=True)
 class MeanField:
-    """Where mean-field theory orders."""
+    """Where mean-field theory orders. Errors are one standard deviation from the fit; NaN when they are unknown."""
 
     temperature: float  # K
     q: tuple[float, ...]  # the shortest equivalent wave vector, in the reciprocal basis of the user's cell
+    error: float = np.nan  # K
+    q_error: tuple[float, ...] = (np.nan,) * 3  # of each component
 
 
-class Waves:
-    """The paramagnet's response to waves. Wave vectors are in the reciprocal basis of `axes`."""
-
-    def __init__(self, basis: AllowedTerms, values: np.ndarray) -> None:
-        self.axes, self.dimension = connected_axes(basis, values)
-        self.sites = len(basis.crystal.sites)
-        bonds, tensors = couplings(basis, values, (1, 1))
-        self.coupled = bool(len(bonds))
-        self._shifts, which = np.unique(bonds[:, 2:] @ np.linalg.inv(self.axes), axis=0, return_inverse=True)
-        self._blocks = np.zeros((len(self._shifts), self.sites, 3, self.sites, 3))
-        self._blocks[which.ravel(), bonds[:, 0], :, bonds[:, 1]] = tensors
-        self._points, self._weights = sphere_grid(48)
-        self._potential = sum(single_ion(basis, values, d) @ harmonics(self._points, d).T for d in (2, 4))
-
-    def root(self, kT: float) -> np.ndarray:
-        """√C (3 sites, 3 sites) at a temperature in eV."""
-        weights = self._weights * np.exp((np.min(self._potential, axis=1, keepdims=True) - self._potential) / kT)
-        moments = np.einsum("sp,pa,pb->sab", weights / weights.sum(1, keepdims=True), self._points, self._points)
-        values, vectors = np.linalg.eigh(moments)
-        return block_diag(*(vectors * np.sqrt(abs(values))[:, None] @ vectors.swapaxes(1, 2)))
-
-    def matrices(self, q: np.ndarray, root: np.ndarray) -> np.ndarray:
-        """−√C J(q) √C (..., 3 sites, 3 sites) in eV, for wave vectors (..., 3)."""
-        half = np.tensordot(np.exp(2j * np.pi * q @ self._shifts.T), self._blocks, 1).reshape(
-            *q.shape[:-1], *root.shape
+def mean_field(basis: AllowedTerms, values: np.ndarray, covariance: np.ndarray) -> MeanField:
+    """The ordering temperature and one arm of the star of its wave vector. `covariance` is that of the values."""
+    crystal, values = basis.crystal, significant(values)
+    network = network_of(basis, values)
+    kT, wave = Waves(basis, values, network).instability()
+    if (quadrupolar := Waves(basis, values, network, 2).instability()[0]) > kT:
+        warn(
+            f"The rank-4 pair terms order the spins' quadrupoles at {quadrupolar / kB:.4g} K, above the magnetic "
+            "instability that is given. Use monte_carlo, which has every term."
         )
-        return -root @ (half + half.conj().swapaxes(-1, -2)) @ root
+    q = _for_user(crystal, wave @ np.linalg.inv(network.axes).T)
+    if not np.isfinite(covariance).all() or not kT:
+        return MeanField(float(kT / kB), q)
 
-    def strength(self, q: np.ndarray, root: np.ndarray) -> np.ndarray:
-        """The largest eigenvalue (...) of `matrices`."""
-        return np.linalg.eigvalsh(self.matrices(q, root))[..., -1]
-
-    def grid(self, steps: int) -> np.ndarray:
-        """The wave vectors (n, 3) that fit `steps` cells along each connected axis."""
-        return np.indices([steps if axis < self.dimension else 1 for axis in range(3)]).reshape(3, -1).T / steps
-
-    def instability(self) -> tuple[float, np.ndarray]:
-        """kT in eV, and the wave vector (3,)."""
-        if not self.coupled:
-            return 0.0, np.zeros(3)
-        kT = np.inf
-        for _ in range(3 if np.any(self._potential) else 1):  # C depends on T, and the best wave a little on C
-            q = self._best_wave(self.root(kT))
-            ceiling = float(self.strength(q, np.eye(3 * self.sites)))
-            kT = brentq(lambda t, q=q: self.strength(q, self.root(t)) - t, 1e-9 * ceiling, 1.01 * ceiling, xtol=1e-14)
-        return kT, q
-
-    def _best_wave(self, root: np.ndarray) -> np.ndarray:
-        grid = self.grid(12 if self.dimension == 3 else 48)
-        found = np.concatenate([self.strength(part, root) for part in np.array_split(grid, 1 + len(grid) // 200)])
-        order = np.argsort(-np.round(found / found.max(), 10), kind="stable")
-        best, top = grid[order[0]], found[order[0]]
-        free = np.eye(3)[: self.dimension]
-        # Equal values are mostly images of one another, so each start has a different one.
-        starts = order[np.unique(-np.round(found[order] / top, 8), return_index=True)[1][:6]]
-        for start in grid[starts] if self.dimension else []:
-            simplex = np.vstack([np.zeros(self.dimension), 0.03 * np.eye(self.dimension)]) + free @ start
-            options = {"initial_simplex": simplex, "xatol": 1e-7, "fatol": 1e-12 * top}
-            result = minimize(
-                lambda x: -self.strength(x @ free, root), simplex[0], method="Nelder-Mead", options=options
-            )
-            if -result.fun > top * (1 + 1e-9):
-                best, top = result.x @ free, -result.fun
-        return best
+    centre = np.array(q) @ np.linalg.inv(crystal.input_matrix).T
+    temperatures, waves = _instabilities(basis, _draws(values, covariance), kT, centre)
+    gaps = np.array([_gap(crystal, one, centre) for one in waves])
+    reciprocal = np.linalg.inv(crystal.lattice).T
+    shortest = np.linalg.norm((reducing_matrix(reciprocal) @ reciprocal)[list(crystal.periodic)], axis=1).min()
+    distances = np.linalg.norm(gaps @ reciprocal, axis=1)
+    if (far := distances > ELSEWHERE * shortest).mean() > DOUBTFUL:
+        typical = waves[far][np.argsort(distances[far])[far.sum() // 2]]
+        warn(
+            f"The fit does not settle the wave vector: within its errors, {far.mean():.0%} of the models order "
+            f"elsewhere, such as at q = ({', '.join(f'{x:z.2f}' for x in _for_user(crystal, typical))}). Add data."
+        )
+    q_error = np.sqrt(((gaps @ crystal.input_matrix.T) ** 2).mean(0)).round(4)
+    return MeanField(float(kT / kB), q, float(np.sqrt(((temperatures - kT) ** 2).mean()) / kB), tuple(q_error.tolist()))
 
 
-def mean_field(basis: AllowedTerms, values: np.ndarray) -> MeanField:
-    """The ordering temperature and one arm of the star of its wave vector."""
-    waves = Waves(basis, significant(values))
-    kT, q = waves.instability()
-    crystal = basis.crystal
-    reciprocal = np.linalg.inv(waves.axes @ crystal.lattice).T
+def _draws(values: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Parameters (2 × DRAWS, p) with the fitted mean. Up to p = DRAWS, they have the fit's covariance exactly."""
+    normal = np.random.default_rng(0).normal(size=(DRAWS, len(values)))
+    left, _, right = np.linalg.svd(normal, full_matrices=False)
+    variances, axes = np.linalg.eigh(covariance)
+    deviations = np.sqrt(max(normal.shape)) * left @ right * np.sqrt(abs(variances)) @ axes.T
+    return values + np.vstack([deviations, -deviations])
+
+
+def _instabilities(
+    basis: AllowedTerms, draws: np.ndarray, kT: float, centre: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each draw, its kT in eV and its wave vector (3,). These and `centre` are in the primitive reciprocal basis.
+
+    A full search of the zone for each would be slow. So the first few draws name the waves that can compete, and each
+    draw climbs from the best of these.
+    """
+    network = network_of(basis, draws[0])
+    models = [Waves(basis, draw, network) for draw in draws]
+    roots = [model.root(kT) for model in models]
+    grid = models[0].search_grid()
+    grid = grid[distinct_best(models[0].strength(grid, roots[0]))]
+    leaders = [np.argsort(-models[n].strength(grid, roots[n]))[:12] for n in range(0, len(draws), len(draws) // 8)]
+    starts = np.vstack([centre @ network.axes.T, grid[np.unique(leaders)]])
+    moves = np.vstack([np.zeros(3), np.eye(3)[: network.dimension], -np.eye(3)[: network.dimension]])
+    temperatures, waves = [], []
+    for model, root in zip(models, roots, strict=True):
+        q, step = starts[distinct_best(model.strength(starts, root))[0]], 1 / 24
+        while step > 2e-4:  # a fifth of the last place to which q is usually quoted
+            best = distinct_best(model.strength(q + step * moves, root))[0]
+            q, step = (q + step * moves[best], step) if best else (q, step / 3)
+        temperatures.append(model.temperature(q))
+        waves.append(q)
+    return np.array(temperatures), np.array(waves) @ np.linalg.inv(network.axes).T
+
+
+def _shortest(crystal: IdealCrystal, waves: np.ndarray) -> np.ndarray:
+    """The shortest vectors (n, 3) that equal one of the waves (m, 3) modulo the primitive reciprocal lattice."""
+    reciprocal = np.linalg.inv(crystal.lattice).T
     change = reducing_matrix(reciprocal)
-    shortest = q @ np.linalg.inv(change)
-    images = (shortest - np.rint(shortest) + np.array(list(product((0, -1, 1), repeat=3)))) @ change @ reciprocal
-    lengths = np.linalg.norm(images, axis=1)
-    images = images[lengths < lengths.min() + 1e-7] @ (crystal.input_matrix @ crystal.lattice).T
-    choices = np.round(np.vstack([images, -images]), 6) + 0.0
-    return MeanField(float(kT / kB), max(map(tuple, choices.tolist())))
+    reduced = waves @ np.linalg.inv(change)
+    images = ((reduced - np.rint(reduced))[:, None] + _AROUND).reshape(-1, 3) @ change
+    lengths = np.linalg.norm(images @ reciprocal, axis=1)
+    return images[lengths < lengths.min() + _SAME_LENGTH]
+
+
+def _gap(crystal: IdealCrystal, wave: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """From `centre` to the nearest arm of the star of `wave`; all (3,) in the primitive reciprocal basis."""
+    star = wave @ crystal.rotations
+    return _shortest(crystal, np.vstack([star, -star]) - centre)[0]
+
+
+def _for_user(crystal: IdealCrystal, wave: np.ndarray) -> tuple[float, ...]:
+    images = _shortest(crystal, wave[None]) @ crystal.input_matrix.T
+    return max(map(tuple, (np.round(np.vstack([images, -images]), 6) + 0.0).tolist()))

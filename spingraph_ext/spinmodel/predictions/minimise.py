@@ -1,13 +1,13 @@
 """The lowest member of a family, with every moment at its full length."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from ase import Atoms
 from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
 
+from spingraph_ext.adapters.crystal_arrays import Crystal
 from spingraph_ext.api.family import Family
 from spingraph_ext.checks import whole_number
 from spingraph_ext.errors import SpinGraphError
@@ -17,21 +17,27 @@ from spingraph_ext.spinmodel.predictions.hamiltonian import Hamiltonian
 
 # Soft spins first, which can pass through zero and so change sign; then directions, held ever closer to equal lengths.
 _STAGES = ((True, 0.5), (False, 1.0), (False, 1e3), (False, 1e6))
-_EQUAL = 1e-5
+_EQUAL = 1e-5  # lengths that are this close to 1 are equal; the last stage holds them ten times closer
+_NO_WEIGHT = 1e-9  # a pattern's longest moment is 1, so a smaller one is rounding error
+_TO_ROUNDING = {"ftol": 1e-15, "gtol": 1e-9, "maxiter": 500}  # anisotropy can be a millionth of the exchange
 
 
 def lowest_member(
-    family: Any, place: Callable[[Any], tuple[Placement, Hamiltonian]], basis: AllowedTerms, starts: int, seed: int
-) -> Any:
+    family: Family,
+    place: Callable[[Crystal], tuple[Placement, Hamiltonian]],
+    basis: AllowedTerms,
+    starts: int,
+    seed: int,
+) -> Crystal:
     """One of `family.structure`. A spin space group leaves the overall orientation free, so that is minimised too."""
     if not isinstance(family, Family):
         raise SpinGraphError(f"A {type(family).__name__} is no family. Pass one of the results of enumerate_families.")
     starts, rng = whole_number("starts", starts, 1), np.random.default_rng(whole_number("seed", seed, 0))
     placement, hamiltonian = place(family.cell)
     patterns = np.array([placement.gather(pattern) for pattern in family.basis])
-    if (abs(np.delete(family.basis, placement.atoms, axis=1)) > 1e-9).any():
+    if (abs(np.delete(family.basis, placement.atoms, axis=1)) > _NO_WEIGHT).any():
         raise SpinGraphError("The family has moments on atoms that the model lacks. Use the same magnetic= for both.")
-    live = abs(patterns).max((0, 2)) > 1e-9  # symmetry may force other sites to have no moment
+    live = abs(patterns).max((0, 2)) > _NO_WEIGHT  # symmetry may force other sites to have no moment
     space = np.linalg.qr(patterns[:, live].reshape(len(patterns), -1).T)[0]
     example = family.structure(rng.normal(size=len(patterns)))
     record = (example.info if isinstance(example, Atoms) else example.properties)["spingraph"]
@@ -41,7 +47,7 @@ def lowest_member(
     def spins_of(x: np.ndarray, soft: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         rotation = Rotation.from_quat(x[-4:]).as_matrix() if turning else np.eye(3)
         moments = (space @ x[:-4]).reshape(-1, 3) @ rotation.T
-        lengths = np.linalg.norm(moments, axis=1, keepdims=True) + 1e-300
+        lengths = np.linalg.norm(moments, axis=1, keepdims=True) + np.finfo(float).tiny
         spins = np.zeros((len(live), 3))
         spins[live] = moments if soft else moments / lengths
         return spins, moments, lengths, rotation
@@ -59,13 +65,13 @@ def lowest_member(
         value = energy / scale + stiffness * ((lengths**2 - 1) ** 2).sum()
         return value, np.append((gradient @ rotation).ravel() @ space, twist)
 
+    quartic = 4 in hamiltonian.fields or 2 in hamiltonian.pairs or len(hamiltonian.strengths) > 0
+    factor = 4 if quartic else 1  # the penalty on lengths is quartic too, and must win for long soft spins
     found = []
     for start in range(starts):
         x = np.append(rng.normal(size=space.shape[1]) * np.sqrt(live.sum() / space.shape[1]), rng.normal(size=4))
         for soft, stiffness in _STAGES[start % 2 :]:  # every other start skips the soft stage, for variety
-            options = {"ftol": 1e-15, "gtol": 1e-9, "maxiter": 500}
-            factor = 4 if 4 in hamiltonian.fields or 2 in hamiltonian.pairs else 1  # quartic terms must not run away
-            x = minimize(objective, x, (soft, stiffness * factor), "L-BFGS-B", jac=True, options=options).x
+            x = minimize(objective, x, (soft, stiffness * factor), "L-BFGS-B", jac=True, options=_TO_ROUNDING).x
             spins, _, lengths, rotation = spins_of(x, False)
             if not soft and abs(lengths - 1).max() < _EQUAL:
                 found.append((hamiltonian.evaluate(spins)[0], spins, rotation))

@@ -1,5 +1,6 @@
 """The directions in which a model's couplings connect the crystal: a layer, a chain or all of space."""
 
+from dataclasses import dataclass
 from itertools import product
 
 import networkx as nx
@@ -7,9 +8,10 @@ import numpy as np
 
 from spingraph_ext.lattice.integer import reducing_matrix, volume
 from spingraph_ext.spinmodel.basis.allowed import AllowedTerms
-from spingraph_ext.spinmodel.predictions.hamiltonian import couplings
+from spingraph_ext.spinmodel.predictions.hamiltonian import links
 
 NEGLIGIBLE = 1e-9  # of the largest parameter: rounding error of a fit
+_IN_PLANE = 1e-6  # a short integer vector is exactly in a lattice plane, or far from it
 
 
 def significant(values: np.ndarray) -> np.ndarray:
@@ -17,28 +19,39 @@ def significant(values: np.ndarray) -> np.ndarray:
     return np.where(abs(values) > NEGLIGIBLE * abs(values).max(), values, 0)
 
 
-def connected_axes(basis: AllowedTerms, values: np.ndarray) -> tuple[np.ndarray, int]:
-    """A short basis (3, 3) of the primitive lattice, in integers, and how many of its first rows the bonds span."""
-    crystal = basis.crystal
-    bonds = np.vstack([couplings(basis, values, (degree, degree))[0] for degree in (1, 2)])
-    tree = nx.DiGraph()
+@dataclass(frozen=True, eq=False)
+class Network:
+    """How far the terms with a value join the spins."""
+
+    axes: np.ndarray  # (3, 3) integer: a short basis of the primitive lattice
+    dimension: int  # how many of its first rows the bonds span
+    extent: int  # the most dimensions that one connected piece spans: 1 for chains, even if they run three ways
+
+
+def network_of(basis: AllowedTerms, values: np.ndarray) -> Network:
+    """The network of the parameters that are not zero."""
+    crystal, bonds = basis.crystal, links(basis, values)
+    graph = nx.DiGraph()
     for i, j, *shift in bonds.tolist():
-        tree.add_edges_from([(i, j, {"shift": np.array(shift)}), (j, i, {"shift": -np.array(shift)})])
+        graph.add_edges_from([(i, j, {"shift": np.array(shift)}), (j, i, {"shift": -np.array(shift)})])
+    # Place each site where a spanning tree reaches it. Every other bond then closes a loop through some lattice vector.
     offsets = np.zeros((len(crystal.sites), 3), dtype=int)
-    for i, j in nx.dfs_edges(tree):
-        offsets[j] = offsets[i] + tree.edges[i, j]["shift"]
+    for i, j in nx.dfs_edges(graph):
+        offsets[j] = offsets[i] + graph.edges[i, j]["shift"]
     loops = offsets[bonds[:, 0]] + bonds[:, 2:] - offsets[bonds[:, 1]]
-    _, sizes, frame = np.linalg.svd(loops.T @ loops)
-    dimension = int(np.count_nonzero(sizes > 1e-6))
+    pieces = (loops[np.isin(bonds[:, 0], list(piece))] for piece in nx.weakly_connected_components(graph))
+    extent = max((int(np.linalg.matrix_rank(own)) for own in pieces), default=0)
+    dimension = int(np.linalg.matrix_rank(loops.T @ loops))
+    across = np.linalg.svd(loops.T @ loops)[2][dimension:]
 
     vectors = np.array(list(product(range(3, -4, -1), repeat=3))) @ reducing_matrix(crystal.lattice, crystal.periodic)
     vectors = vectors[np.argsort(np.round(np.linalg.norm(vectors @ crystal.lattice, axis=1), 6), kind="stable")][1:]
-    spanned = (abs(vectors @ frame[dimension:].T) < 1e-6).all(1)
+    spanned = (abs(vectors @ across.T) < _IN_PLANE).all(1)
     rows: list[np.ndarray] = []
     for place in range(3):
         options = vectors[spanned] if place < dimension else vectors
         rows.append(next(vector for vector in options if _extends_to_basis([*rows, vector])))
-    return np.array(rows), dimension
+    return Network(np.array(rows), dimension, extent)
 
 
 def _extends_to_basis(rows: list[np.ndarray]) -> bool:

@@ -1,12 +1,12 @@
 """What a model reports. Energies are in eV, and tensors are in the crystal's Cartesian frame."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from spingraph_ext.spinmodel.basis.allowed import AllowedTerms
 from spingraph_ext.spinmodel.basis.bonds import Orbit
+from spingraph_ext.spinmodel.basis.configuration import Configuration
 from spingraph_ext.spinmodel.basis.harmonics import quadrupole_matrix
 from spingraph_ext.spinmodel.basis.kinds import LEVI_CIVITA
 
@@ -62,7 +62,7 @@ class SingleIon:
 class Candidate:
     """A magnetic structure with the model's energy."""
 
-    structure: Any = field(repr=False)
+    structure: Configuration = field(repr=False)
     energy: float  # of its whole cell, E0 included
     energy_per_site: float  # for each magnetic atom, without E0
 

@@ -76,6 +76,7 @@ def test_each_kind_has_its_own_cutoff():
     assert allowed_terms(cri3, cutoff=4, terms={"symmetric": 0}).names == ("A(Cr)zz", "J1")
 
 
+@pytest.mark.filterwarnings("ignore:Cr gets no rank-4")
 @pytest.mark.parametrize(("moment", "spin", "expected"), [(3, None, 0), (3.9, None, 2), (3, 2, 2), (5, {"Cr": 1.5}, 0)])
 def test_rank4_single_ion_terms_need_a_spin_of_two(moment, spin, expected):
     cri3 = support.atoms("CrI3")

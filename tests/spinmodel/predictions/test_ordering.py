@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk
+from ase.spacegroup import crystal as from_space_group
 from ase.units import kB
 from scipy.optimize import brentq
 from scipy.sparse.linalg import eigsh
@@ -12,6 +13,7 @@ from spingraph_ext.errors import LimitError, SpinGraphError
 from spingraph_ext.spinmodel import SpinModel, SpinModelWarning, Terms, allowed_terms
 from spingraph_ext.spinmodel.basis.harmonics import sphere_grid
 from spingraph_ext.spinmodel.predictions.sampler import Sampler
+from spingraph_ext.spinmodel.report import FitReport
 
 CUBIC = bulk("Fe", "sc", a=2.5)
 CHAIN = Atoms("Fe", cell=[2.5, 20, 30], pbc=True)
@@ -116,6 +118,62 @@ def test_a_layer_orders_only_with_anisotropy():
     # Ising exchange between classical unit vectors is the spin-∞ Ising model.
     result = in_kelvin(SQUARE, 2.6, {"J1": -1 / 3, "G1zz": -2 / 3, "G1xx": 1 / 3}).monte_carlo(size=8, sweeps=1000)
     assert result.temperature == pytest.approx(continuous_ising_temperature(), rel=0.04)
+
+
+def test_chains_do_not_order_even_if_they_run_three_ways():
+    a15 = from_space_group(["Cr", "Si"], [(0.25, 0, 0.5), (0, 0, 0)], spacegroup=223, cellpar=[4.56] * 3 + [90] * 3)
+    with pytest.warns(SpinModelWarning, match="in 1 dimensions"):
+        assert in_kelvin(a15, 2.4, {"J1": -100}).monte_carlo().temperature == 0
+
+
+def test_biquadratic_exchange_alone_orders_the_axes():
+    """The Lebwohl-Lasher model, E = −ε Σ P2(e_i·e_j), orders at kT = 1.1232 ε, and at 1.2 ε in linear mean field."""
+    basis = allowed_terms(CUBIC, cutoff=2.6, terms=Terms(biquadratic=2.6))
+    model = SpinModel(basis, {"B1": -1.5 * kB})
+    with pytest.warns(SpinModelWarning, match="quadrupoles at 1.2 K"):
+        assert model.mean_field().temperature == 0
+    with pytest.warns(SpinModelWarning, match="quadrupolar order"):
+        assert model.monte_carlo(size=4, sweeps=400).temperature == pytest.approx(1.1232, rel=0.08)
+    with pytest.raises(SpinGraphError, match="no bilinear exchange"):
+        SpinModel(
+            allowed_terms(SQUARE, cutoff=2.6, terms=Terms(biquadratic=2.6)), {"B1": -kB, "A(Fe)zz": -kB}
+        ).monte_carlo()
+
+
+def uncertain(crystal, cutoff, values, errors, terms="isotropic"):
+    """A model in kelvin, as from a fit that left these independent errors."""
+    basis, none = allowed_terms(crystal, cutoff=cutoff, terms=terms), np.zeros(0)
+    covariance = np.diag([0, *(kB * errors.get(name, 0) for name in basis.names)]) ** 2
+    report = FitReport(none, none, none, none, covariance, np.nan, 1.0)
+    return SpinModel(basis, {name: kB * value for name, value in values.items()}, fit=report)
+
+
+def test_the_fits_errors_reach_the_mean_field():
+    result = uncertain(CUBIC, 3.6, {"J1": -1, "J2": -0.2}, {"J1": 0.1, "J2": 0.02}).mean_field()
+    assert result.error == pytest.approx(np.hypot(6 * 0.1, 12 * 0.02) / 3) and result.q_error == (0, 0, 0)
+    # The spiral has cos 2πq = −J1 / 4 J2.
+    result = uncertain(CHAIN, 5.1, {"J1": -1, "J2": 0.4}, {"J1": 0.02}).mean_field()
+    assert result.q_error == pytest.approx((0.02 / 1.6 / np.sqrt(1 - 1 / 1.6**2) / (2 * np.pi), 0, 0), abs=3e-4)
+    with pytest.warns(SpinModelWarning, match=r"not settle the wave vector.*\(0.50, 0.50, 0.50\)"):
+        assert uncertain(CUBIC, 2.6, {"J1": -1}, {"J1": 2}).mean_field().q_error[0] > 0.2
+    assert np.isnan(in_kelvin(CUBIC, 2.6, {"J1": -1}).mean_field().error)
+
+
+@pytest.mark.filterwarnings("ignore:The Binder")
+def test_the_fits_errors_reach_monte_carlo():
+    result = uncertain(CUBIC, 2.6, {"J1": -1}, {"J1": 0.2}).monte_carlo(size=3, sweeps=100)
+    assert result.fit_error == pytest.approx(0.2 * result.temperature)
+    assert result.error == pytest.approx(np.hypot(result.fit_error, result.sampling_error)) and result.sampling_error
+
+
+@pytest.mark.filterwarnings("ignore:The Binder")
+def test_ring_terms_move_the_temperature_as_its_slope_says():
+    terms = Terms(dm=0, symmetric=0, four_spin=2.6)
+    plain, ringed = (
+        uncertain(CUBIC, 2.6, {"J1": -1, "R1a": ring}, {"R1a": 0.15}, terms).monte_carlo(size=3, sweeps=200)
+        for ring in (0, -0.15)
+    )
+    assert ringed.temperature - plain.temperature == pytest.approx((plain.fit_error + ringed.fit_error) / 2, rel=0.4)
 
 
 def test_bad_monte_carlo_options():

@@ -1,0 +1,89 @@
+"""The magnon bands of an ordered state, along a path through the Brillouin zone."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+from ase.cell import Cell
+from ase.dft.kpoints import parse_path_string
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from spingraph_ext.checks import whole_number
+from spingraph_ext.errors import LimitError, SpinGraphError
+from spingraph_ext.spinmodel import SpinModel
+from spingraph_ext.spinmodel.basis.configuration import Configuration
+from spingraph_ext.spinmodel.predictions.magnons import checked_waves
+from spingraph_ext.spinmodel.predictions.network import network_of, significant
+from spingraph_ext.view.canvas import NotebookFigure
+from spingraph_ext.view.fit_plots import checked_model
+
+MAX_POINTS = 10_000
+Corner = tuple[str, np.ndarray]  # a label, and a wave vector (3,) in the reciprocal basis of the user's cell
+
+
+def plot_magnons(
+    model: SpinModel, structure: Configuration, path: str | ArrayLike | None = None, *, points: int = 300
+) -> Figure:
+    """The bands of `model.magnons` in meV. Those of an unstable state go below zero, in red.
+
+    Args:
+        model: A fitted or given model.
+        structure: The ordered state.
+        path: ASE's letters for the special points of the crystal, such as "GXMG", with a comma for a jump; or the
+            corners as wave vectors. By default ASE's standard path, within the layers or chains that are coupled.
+        points: About how many wave vectors are calculated.
+    """
+    crystal = checked_model(model).basis.crystal
+    if whole_number("points", points, 2) > MAX_POINTS:
+        raise LimitError(f"points={points} is past the limit of {MAX_POINTS}. Lower it.")
+    pieces = _special_corners(model, path) if path is None or isinstance(path, str) else [_given_corners(path)]
+    reciprocal = np.linalg.inv(crystal.input_matrix @ crystal.lattice).T
+    legs = [leg for piece in pieces for leg in pairwise(piece)]
+    lengths = np.array([np.linalg.norm((end - start) @ reciprocal) for (_, start), (_, end) in legs])
+    if not lengths.any():
+        raise SpinGraphError(f"path={path!r} has no length. Give two or more different points.")
+    ticks = np.append(0, np.cumsum(lengths))
+    steps = [np.linspace(0, 1, 2 + round(points * length / ticks[-1])) for length in lengths]
+    waves = [start + np.outer(step, end - start) for ((_, start), (_, end)), step in zip(legs, steps, strict=True)]
+    bands = np.split(1e3 * model.magnons(structure, np.vstack(waves)), np.cumsum([len(step) for step in steps])[:-1])
+
+    figure = NotebookFigure(figsize=(6.4, 4.2), layout="constrained")
+    axes = figure.subplots()
+    for origin, length, step, energies in zip(ticks, lengths, steps, bands, strict=False):
+        axes.plot(origin + length * step, energies, color="C0", linewidth=1.2)
+        if (energies < 0).any():
+            axes.plot(origin + length * step, np.where(energies < 0, energies, np.nan), color="C3", linewidth=1.6)
+    # Where the path jumps, a tick bears the end of one leg and the start of the next.
+    ends, starts = [legs[0][0][0], *(leg[1][0] for leg in legs)], [*(leg[0][0] for leg in legs), legs[-1][1][0]]
+    axes.set_xticks(ticks, ["|".join(dict.fromkeys(names)) for names in zip(ends, starts, strict=True)])
+    axes.grid(axis="x", color="0.85")
+    axes.set(xlim=(0, ticks[-1]), ylabel="magnon energy (meV)")
+    if min(energies.min() for energies in bands) < 0:
+        axes.axhline(0, color="0.4", linewidth=0.8)
+        axes.set_title("Unstable: negative and imaginary energies are drawn below zero", color="C3", fontsize="medium")
+    else:
+        axes.set_ylim(bottom=0)
+    return figure
+
+
+def _given_corners(path: ArrayLike) -> list[Corner]:
+    return [(f"({', '.join(f'{x:z.3g}' for x in wave)})", wave) for wave in checked_waves(path)]
+
+
+def _special_corners(model: SpinModel, path: str | None) -> Sequence[Sequence[Corner]]:
+    """The pieces of a path of special points. For layers and chains they are those of the lattice that is coupled."""
+    crystal = model.basis.crystal
+    network = network_of(model.basis, significant(np.array(list(model.values.values()))))
+    dimension = network.dimension or sum(crystal.periodic)
+    lattice = network.axes @ crystal.lattice
+    # ASE wants a layer in the xy plane and a chain along x. Fractional coordinates do not notice the turn.
+    flat = Cell.fromcellpar(Cell(lattice).cellpar()).array
+    flat[dimension:] = 0
+    standard = Cell(flat).bandpath(npoints=0)
+    to_user = np.linalg.pinv(lattice[:dimension]).T @ (crystal.input_matrix @ crystal.lattice).T
+    special = {name: point[:dimension] @ to_user for name, point in standard.special_points.items()}
+    pieces = parse_path_string(standard.path if path is None else path.replace("Γ", "G"))
+    if unknown := [name for piece in pieces for name in piece if name not in special]:
+        raise SpinGraphError(f"path={path!r} names {unknown[0]}, but the special points are {', '.join(special)}.")
+    return [[("Γ" if name == "G" else name, special[name]) for name in piece] for piece in pieces]
