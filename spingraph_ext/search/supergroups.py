@@ -68,7 +68,7 @@ class Supergroups:
 def _images_of(family: FamilyArrays, place: int, group: CompatibleGroup) -> _Images:
     """Each image of the family's generic member that has the group's lattice and waves, once for each action."""
     patterns, order = _fitting_images(family, group), len(group)
-    keeps, characters = np.zeros((len(patterns), order), dtype=bool), np.zeros((len(patterns), order))
+    keeps, characters = (np.zeros((len(patterns), order), dtype=kind) for kind in (bool, np.float32))
     step = max(1, _BATCH // group.permutations.size)
     for start in range(0, len(patterns), step):
         batch = slice(start, start + step)
@@ -77,8 +77,10 @@ def _images_of(family: FamilyArrays, place: int, group: CompatibleGroup) -> _Ima
             # The columns of `span` are orthonormal functions on the sites, and span the pattern's free components.
             span, sizes, _ = np.linalg.svd(patterns[batch] @ group.free_axes.T, full_matrices=False)
             span = span * (sizes > NEGLIGIBLE)[:, None]
-            characters[batch] = np.einsum("bgni,bni->bg", span[:, group.permutations], span) * keeps[batch]
-    distinct = list({row.tobytes(): at for at, row in enumerate((characters + 10 * keeps).round(3) + 0.0)}.values())
+            rows, elements = np.nonzero(keeps[batch])
+            moved = span[rows[:, None], group.permutations[elements]]
+            characters[start + rows, elements] = np.einsum("kni,kni->k", moved, span[rows])
+    distinct = _distinct(np.hstack([keeps, characters]))
     return _Images(np.full(len(distinct), place), keeps[distinct], characters[distinct])
 
 
@@ -92,7 +94,13 @@ def _fitting_images(family: FamilyArrays, group: CompatibleGroup) -> np.ndarray:
     chosen = np.repeat(np.flatnonzero(fits.all((1, 2))), own.cells)
     shifts = np.tile(own.points, (len(chosen) // own.cells, 1))
     patterns = family.generic[own.move(operations[chosen], shifts, source=cell)] @ spins[chosen]
+    patterns = patterns[_distinct(patterns)]
     return patterns[np.abs(group.project(patterns) - patterns).max((1, 2)) < NEGLIGIBLE] if len(chosen) else patterns
+
+
+def _distinct(arrays: np.ndarray) -> list[int]:
+    """One place for each different entry along the first axis. A repeat that rounding lets through costs only time."""
+    return list({entry.tobytes(): place for place, entry in enumerate(arrays.round(4) + 0.0)}.values())
 
 
 def _movers(group: ParentGroup) -> tuple[np.ndarray, np.ndarray]:
