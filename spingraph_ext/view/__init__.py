@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from spingraph_ext.view.fit_plots import plot_interactions, plot_parity
     from spingraph_ext.view.graph import plot_graph
     from spingraph_ext.view.interactive import plot_structure_3d
+    from spingraph_ext.view.magnon_plot import plot_magnons
     from spingraph_ext.view.notebook import notebook_html
     from spingraph_ext.view.page import write_page
     from spingraph_ext.view.static import plot_structures
@@ -18,6 +19,7 @@ __all__ = [
     "notebook_html",
     "plot_graph",
     "plot_interactions",
+    "plot_magnons",
     "plot_parity",
     "plot_structure_3d",
     "plot_structures",
@@ -33,6 +35,7 @@ __getattr__ = loader(
         "view.fit_plots": ("plot_interactions", "plot_parity"),
         "view.graph": ("plot_graph",),
         "view.interactive": ("plot_structure_3d",),
+        "view.magnon_plot": ("plot_magnons",),
         "view.notebook": ("notebook_html",),
         "view.page": ("write_page",),
         "view.static": ("plot_structures",),
