@@ -34,9 +34,9 @@ class Family:
     `enumerate_families` makes them. Everything but `dimension` is computed on first use.
     """
 
-    def __init__(self, family: FamilyArrays, results: ResultBuilder, bases: Bases) -> None:
-        self._family, self._results, self._bases, self._supercell = family, results, bases, bases.supercell
-        self._named, self._magnetic = family.group.named, family.group.magnetic
+    def __init__(self, space: FamilyArrays, results: ResultBuilder, bases: Bases) -> None:
+        self._family, self._results, self._bases, self._supercell = space, results, bases, bases.supercell
+        self._named, self._magnetic = space.group.named, space.group.magnetic
 
     def __repr__(self) -> str:
         vectors = " ".join(map(format_q, self.q))

@@ -69,9 +69,8 @@ def cif_text(structure: MagneticStructure, spin_group: bool, conventional: bool 
         lines += _spin_symmetry(setting, found, spin_frame) + _atoms(crystal, setting, spin_frame, _SPIN_MOMENT_TAGS)
     else:
         transformation = standard_cell(found.magnetic_operations, exact).transformation(exact)
-        lines += _magnetic_symmetry(setting, found.bns, transformation) + _atoms(
-            crystal, setting, lattice, _MOMENT_TAGS
-        )
+        lines += _magnetic_symmetry(setting, found.bns, transformation)
+        lines += _atoms(crystal, setting, lattice, _MOMENT_TAGS)
     return "\n".join(lines) + "\n"
 
 

@@ -89,6 +89,25 @@ def test_structures_in_their_conventional_cell(name, symmetry):
         assert len(theirs) == len(ours) and np.allclose(along_axes, ours.moments @ ours.lattice.matrix.T, atol=1e-3)
 
 
+@pytest.mark.parametrize("conventional", [False, True])
+def test_q_refers_to_the_cell_that_was_passed(conventional):
+    """In primitive bcc axes, the point H is (1/2, 1/2, -1/2). Without the provenance it is in the cubic cell."""
+    iron = Structure(1.43 * (np.ones((3, 3)) - 2 * np.eye(3)), ["Fe"], [[0, 0, 0]])
+    structure = generate(iron, q=["1/2", "1/2", "-1/2"], symmetry="msg", limit=1)[0]
+    for one, parent in (
+        (structure, iron.lattice.matrix),
+        (MagneticStructure.from_sites(structure.sites), 2.86 * np.eye(3)),
+    ):
+        text = cif_text(one, spin_group=False, conventional=conventional)
+        q = parse_linear(re.search(r"k1 \[(.*)\]", text)[1].replace(" ", ","), "abc")[:, 3]
+        axes = parse_linear(re.search(r'child_transform_Pp_abc "(.*);', text)[1], "abc")[:, :3]
+        back = parse_structure(text, "mcif")
+        assert np.allclose(axes @ parent @ parent.T @ axes.T, back.lattice.metric_tensor, atol=1e-6)
+        phases = np.cos(2 * np.pi * (back.frac_coords - back.frac_coords[0]) @ axes @ q)
+        assert np.allclose(back.moments, np.outer(phases, back.moments[0]), atol=1e-6) and phases.min() < 0
+        assert (one is structure) == (q.tolist() == [0.5, 0.5, -0.5])
+
+
 def test_noise_does_not_lower_the_conventional_group():
     structure = generate(support.structure("MnTe"), symmetry="msg", kind="altermagnet", limit=1)[0]
     noisy = MagneticStructure.from_sites((structure * [1, 2, 1]).sites).perturb(0.003, min_distance=0.003, seed=1)
