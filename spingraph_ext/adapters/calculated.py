@@ -8,9 +8,9 @@ from pymatgen.core import IStructure
 
 from spingraph_ext.adapters.convert import FINAL, INITIAL, calculator_moments, moments_of
 from spingraph_ext.adapters.moment_values import as_vectors, plain_moments
+from spingraph_ext.adapters.record_upkeep import RUN
 from spingraph_ext.errors import SpinGraphError
 
-RUN = "spingraph_run"  # the key of the record in `properties` or `info`; see `read_magnetic`
 RUN_VERSION = 1
 TORQUES = "torques"  # the site property: -e × dE/de in eV, Cartesian
 ONE_AXIS = 0.02  # starting moments are collinear if their second singular value is under this share of the first

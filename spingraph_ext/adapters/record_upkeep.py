@@ -13,6 +13,7 @@ from spingraph_ext.adapters.moment_values import as_vectors, site_moments
 from spingraph_ext.lattice.checks import MAX_SYMPREC
 
 KEY = "spingraph"
+RUN = "spingraph_run"  # the key of the record of a DFT run; see `read_magnetic`
 GEOMETRY = ("parent", "supercell", "site_map")
 SYMMETRY = ("symmetry", "kind", "name", "shells", "free_parameters", "rank", "probability")
 Record = dict[str, Any]

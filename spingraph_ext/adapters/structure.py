@@ -158,6 +158,9 @@ class MagneticStructure(EditedStructure):
     def _in_cell(self, lattice: np.ndarray, points: np.ndarray, sources: np.ndarray) -> Self:
         change = lattice @ self.lattice.inv_matrix
         sites = [self.sites[source] for source in sources]
+        properties = self._updated(lambda record: upkeep.in_cell(record, change, sources))
+        if upkeep.RUN in properties and "energy" in properties:  # a run's energy is that of the whole cell
+            properties["energy"] *= len(sites) / len(self)
         return type(self)(
             Lattice(lattice, pbc=self.pbc),
             [site.species for site in sites],
@@ -167,7 +170,7 @@ class MagneticStructure(EditedStructure):
             coords_are_cartesian=True,
             site_properties={key: [values[i] for i in sources] for key, values in self.site_properties.items()},
             labels=[site._label for site in sites],
-            properties=self._updated(lambda record: upkeep.in_cell(record, change, sources)),
+            properties=properties,
         )
 
     def _turn(self, indices: Any, rotation: np.ndarray, sign: int = 1) -> None:

@@ -99,6 +99,7 @@ def test_atoms_in_memory_keep_their_initial_moments_with_a_warning(tmp_path):
 def test_a_stored_run_of_version_1_opens():
     found = read_magnetic(support.DATA / "calculation_v1.json")
     assert is_calculated(found) and found.properties["spingraph_run"]["status"] == "converged"
+    assert (found * (2, 1, 1)).properties["energy"] == 2 * found.properties["energy"]
 
 
 @pytest.mark.parametrize("name", ["POSCAR", "a.extxyz", "a.json", "a.traj", "a.pwi", "pymatgen.json"])

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from copy import deepcopy
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -49,13 +50,19 @@ def vasp_input_set(
     result = built_set(input_set, set_options)
     options = {"spin_orbit": spin_orbit, "noncollinear": noncollinear, "constrain": constrain}
     result.structure = adapt_set(result, structure, penalty=penalty, radii=radii, **options)
-    if not any(tag.startswith("LDAU") for tag in result.user_incar_settings) and (incar := result.incar).get("LDAU"):
-        values = zip(result.poscar.site_symbols, incar["LDAUU"], strict=True)
-        warn(
-            f"{result} switches on a Hubbard U ({', '.join(f'{name} {u:g} eV' for name, u in values if u)}), on which "
-            "the order of the states can depend. Set LDAU to True or False in user_incar_settings to choose."
-        )
+    if not any(tag.startswith("LDAU") for tag in result.user_incar_settings):
+        with suppress(PmgVaspPspDirError):  # a charged cell's tags need the POTCARs; writing them will say so
+            _warn_of_hubbard_u(result)
     return result
+
+
+def _warn_of_hubbard_u(input_set: VaspInputSet) -> None:
+    if (incar := input_set.incar).get("LDAU"):
+        values = zip(input_set.poscar.site_symbols, incar["LDAUU"], strict=True)
+        warn(
+            f"{input_set} switches on a Hubbard U ({', '.join(f'{name} {u:g} eV' for name, u in values if u)}), on "
+            "which the order of the states can depend. Set LDAU to True or False in user_incar_settings to choose."
+        )
 
 
 def built_set(input_set: InputSet, set_options: Mapping[str, Any]) -> VaspInputSet:
