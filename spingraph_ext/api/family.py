@@ -35,6 +35,7 @@ class Family:
     """
 
     def __init__(self, space: FamilyArrays, results: ResultBuilder, bases: Bases) -> None:
+        # The first argument keeps the name under which it was released.
         self._family, self._results, self._bases, self._supercell = space, results, bases, bases.supercell
         self._named, self._magnetic = space.group.named, space.group.magnetic
 
