@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain, islice
 
 import numpy as np
 from ase import Atoms
@@ -12,12 +13,15 @@ from spingraph_ext.spinmodel.basis.allowed import AllowedTerms, build_basis, ide
 from spingraph_ext.spinmodel.basis.bonds import shortest_bond
 from spingraph_ext.spinmodel.basis.geometry import geometry_of
 from spingraph_ext.spinmodel.basis.mapping import Mapper
+from spingraph_ext.spinmodel.basis.rings import ring_terms
 from spingraph_ext.spinmodel.basis.terms import Terms
 
 SYMPREC = 0.01  # Å, as in generate
 # In units of the spacing of the magnetic sites. The longer reach holds the first six shells of the cubic lattices.
 EXCHANGE_REACH = 2.6
 SHORT_REACH = 1.5  # for biquadratic and anisotropic exchange
+RING_REACH = 1.2  # in units of the shortest bond, for the sides of three- and four-spin terms
+MOST_RING_TERMS = 12  # of each kind; more would only dilute what a few runs can say
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +68,7 @@ class Host:
         np.maximum.at(longest, self.orbits, spins.lengths.max(axis=0))
         return longest[self.orbits]
 
-    def basis(self, lengths: np.ndarray, biquadratic: bool, spin_orbit: bool) -> AllowedTerms:
+    def basis(self, lengths: np.ndarray, noncollinear: bool, spin_orbit: bool) -> AllowedTerms:
         """The model's terms between the atoms that have a length (atoms,) above zero."""
         sites = np.flatnonzero(lengths)
         crystal = replace(self.crystal, sites=sites, moments=lengths[sites])
@@ -76,7 +80,7 @@ class Host:
         while True:
             short = max(nearest, SHORT_REACH * spacing)
             terms = Terms(
-                biquadratic=short * biquadratic,
+                biquadratic=short * noncollinear,
                 dm=short * spin_orbit,
                 symmetric=short * spin_orbit,
                 single_ion=spin_orbit,
@@ -84,7 +88,8 @@ class Host:
                 spin=2,  # a cubic site has no other anisotropy, and in DFT it is not zero for small moments
             )
             try:
-                return build_basis(self._parent, crystal, EXCHANGE_REACH * spacing, terms)
+                pairs = build_basis(self._parent, crystal, EXCHANGE_REACH * spacing, terms)
+                break
             except LimitError:  # with little symmetry nearly every bond has a parameter of its own
                 spacing *= 0.8
                 if EXCHANGE_REACH * spacing < 1.2 * nearest:
@@ -92,3 +97,6 @@ class Host:
                         f"With {len(sites)} magnetic sites and the symmetry {self._parent.symbol}, even the nearest "
                         "bonds have too many couplings to learn from a few runs. Search the ideal crystal instead."
                     ) from None
+        kinds = "YR" if noncollinear else "R"  # for collinear spins a three-spin term is an exchange
+        rings = (islice(ring_terms(self._parent, sites, kind, RING_REACH * nearest), MOST_RING_TERMS) for kind in kinds)
+        return replace(pairs, rings=tuple(chain(*rings)))

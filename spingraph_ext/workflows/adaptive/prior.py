@@ -15,6 +15,7 @@ HYPOTHESES = 200
 DECAY = (2.0, 5.0)  # p, where exchange falls as 1/d^p: slowly in metals, fast in insulators
 BIQUADRATIC = (0.02, 0.4)  # in units of the exchange on the same bond
 ANISOTROPY = (0.002, 0.5)  # likewise; from Mn²⁺ to the 5d and 4f ions
+RINGS = (0.005, 0.3)  # all three- and four-spin terms together, in units of the spread
 SHORTENING = (0.01, 10.0)  # the cost of starting with short moments, in units of the spread
 SHARED_MISFIT = (0.003, 0.3)  # in units of the spread, which is the standard deviation of the candidates' energies
 OWN_MISFIT = (0.02, 1.0)  # in units of the shared misfit
@@ -36,10 +37,9 @@ class Prior:
         self._sites = np.flatnonzero(lengths)
         collinear = all(np.linalg.matrix_rank(self._directions(one), tol=1e-3) < 2 for one in candidates)
         self.basis: AllowedTerms = host.basis(lengths, not collinear, spin_orbit)
-        terms = [term for term in self.basis.terms for _ in term.names]
-        self._kinds = np.array([term.kind for term in terms])
-        self._distances = np.array([term.orbit.distance for term in terms])
-        self._bond_counts = np.array([len(term.orbit.bonds) for term in terms])
+        self._kinds = self.basis.letters
+        on_bonds = [len(term.orbit.bonds) for term in self.basis.terms for _ in term.names]
+        self._bond_counts = np.array(on_bonds + [len(ring.legs) for ring in self.basis.rings])
         self._isotropic = np.isin(self._kinds, list(ISOTROPIC))
 
         correlations = self._correlations(candidates, [self._directions(one) for one in candidates])
@@ -98,14 +98,18 @@ class Prior:
             """(hypotheses, 1) values that cover the range evenly on a logarithmic scale, in random order."""
             return random.permutation(np.geomspace(*limits, HYPOTHESES))[:, None]
 
-        nearest = self._distances[self._distances > 0].min()
-        falling = (nearest / np.maximum(self._distances, nearest)) ** among(DECAY)  # 1 for single-ion terms
+        nearest = self.basis.distances[self._kinds == "J"].min()
+        falling = (nearest / np.maximum(self.basis.distances, nearest)) ** among(DECAY)  # 1 for single-ion terms
         biquadratic = among(BIQUADRATIC) * falling  # a process of higher order falls twice as fast
         strengths = np.select([self._kinds == "J", self._isotropic], [1.0, biquadratic], among(ANISOTROPY))
         widths = falling * strengths * random.lognormal(0, SCATTER, falling.shape)
 
+        rings = self.basis.ring_part(np.arange(len(self.basis)))
+        widths[:, rings] = 0
         variances = self.features[:, : len(self.basis)].var(axis=0)
         spread = np.sqrt(widths**2 @ variances + _NO_SPREAD**2)[:, None]
+        # A close-packed lattice has dozens of rings for each bond, so their terms are sized by their joint effect.
+        widths[:, rings] = among(RINGS) * spread / np.sqrt(variances[rings].sum() + 1)
         if extra := self.features.shape[1] - len(self.basis):
             exchange, shortening = widths[:, self._kinds == "J"], among(SHORTENING)
             on_site = np.repeat(shortening * spread, extra - exchange.shape[1], axis=1)
