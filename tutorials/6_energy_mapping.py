@@ -1,8 +1,8 @@
 # %% [markdown]
-# # 6. Energy mapping, through to an ordering temperature: MnF2
+# # 6. Energy mapping, through to an ordering temperature and magnons: MnF2
 #
-# We fit exchange constants to the energies of a few magnetic structures, and get the ground state and the Néel
-# temperature from them.
+# We fit exchange constants to the energies of a few magnetic structures, and get the ground state, the Néel
+# temperature and the magnons from them.
 #
 # **The energies here are synthetic.** They come from made-up constants and noise, not from DFT, so that this runs in
 # seconds and the fit can be checked against a known answer. The results are no prediction for MnF2.
@@ -19,7 +19,7 @@ from ase.units import kB
 
 from spingraph_ext import fit_spin_model, generate, identify, select_configurations
 from spingraph_ext.spinmodel import allowed_terms, smallest_supercell
-from spingraph_ext.view import plot_interactions
+from spingraph_ext.view import plot_interactions, plot_magnons
 
 CRYSTALS = Path(globals().get("__file__", "notebook")).parent / "crystals"  # a notebook runs in tutorials/
 
@@ -90,13 +90,13 @@ assert identify(ranked[0].structure).kind == "altermagnet"
 #
 # Mean-field theory is instant, and too high because it ignores fluctuations. Monte Carlo includes them. Both treat the
 # spins as classical. The lattices and the run are small here: for a result to quote, raise `size` and `sweeps` until
-# it no longer changes.
+# it no longer changes. Both errors include the uncertainty of the fit.
 
 # %%
 mean_field = model.mean_field()
 monte_carlo = model.monte_carlo(size=3, sweeps=600, seed=0)
-print(f"Mean field:  {mean_field.temperature:.0f} K")
-print(f"Monte Carlo: {monte_carlo.temperature:.0f} ± {monte_carlo.error:.0f} K, by {monte_carlo.method}")
+print(f"Mean field:  {mean_field.temperature:.1f} ± {mean_field.error:.1f} K")
+print(f"Monte Carlo: {monte_carlo.temperature:.1f} ± {monte_carlo.error:.1f} K, by {monte_carlo.method}")
 
 # Each Mn has 2 parallel neighbours at J1, 8 opposite ones at J2 and 4 parallel ones at J3.
 assert np.isclose(mean_field.temperature, (-2 * j1 + 8 * j2 - 4 * j3) / (3 * kB), rtol=1e-3)
@@ -104,13 +104,29 @@ assert np.isclose(mean_field.temperature, (-2 * j1 + 8 * j2 - 4 * j3) / (3 * kB)
 assert 0.70 < monte_carlo.temperature / mean_field.temperature < 0.85
 
 # %% [markdown]
+# ## Magnons
+#
+# Linear spin waves about the ground state give one band for each Mn, with S half the moment. A state that is not stable
+# would give a warning. Papers on spin waves often write a bond as −2 J S·S, and the table can do the same.
+
+# %%
+ground_state = ranked[0].structure
+bands = model.magnons(ground_state, [[0, 0, 0], [0, 0, 0.5]])
+print(np.round(1000 * bands, 2), "meV at Γ and Z")
+print(model.table("-2J S.S"))
+
+# At Z a spin's two neighbours along c precess against it, and the other sublattice gives only its mean field.
+assert np.allclose(bands[1], (8 * j2 - 4 * j1) / 2.5)
+
+# %% [markdown]
 # ## Keep it
 #
-# `export` also writes input for magnopy and Spirit, to go on to spin waves and spin dynamics.
+# `export` also writes input for Sunny, SpinW, magnopy, Spirit, VAMPIRE and UppASD.
 
 # %%
 with TemporaryDirectory() as name:
     folder = Path(name)
     model.export(folder / "MnF2.json", "json")
     plot_interactions(model).savefig(folder / "MnF2.png")
+    plot_magnons(model, ground_state).savefig(folder / "magnons.png")
     print(sorted(path.name for path in folder.iterdir()))

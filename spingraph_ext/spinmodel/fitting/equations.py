@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spingraph_ext.errors import LimitError
+from spingraph_ext.errors import LimitError, SpinGraphError
 from spingraph_ext.lattice.integer import volume
 from spingraph_ext.lattice.parent import ParentCell
 from spingraph_ext.spinmodel.basis.allowed import AllowedTerms
@@ -60,6 +60,11 @@ def equations_of(parent: ParentCell, basis: AllowedTerms, samples: list[Sample])
         parts.append(_torque_equations(basis, samples, around, states))
     rows, targets, shares, labels = map(np.concatenate, zip(*parts, strict=True))
     of_torque = np.arange(len(rows)) >= len(energies)
+    if not known and not of_torque.any():
+        raise SpinGraphError(
+            "The torques of these configurations vanish whatever the couplings, as in collinear states. "
+            "Add their energies, or calculate the states that select_configurations(..., torques=True) gives."
+        )
     # An omitted coupling on z bonds gives a torque's component the variance z/3. It gives the energy of N spins the
     # variance N z/6, and so the energy per cell, N/cells² times z/6.
     noise = np.where(of_torque, 1, np.sqrt(len(basis.crystal.sites) / (2 * np.median(cells))))

@@ -31,6 +31,8 @@ def read_tb2j(path: FilePath, cutoff: float | None, symprec: float) -> tuple[All
     if not isinstance(path, str | os.PathLike):
         raise SpinGraphError(f"path is a {type(path).__name__}. Give the path of exchange.out, or of its folder.")
     file = Path(path) / "exchange.out" if Path(path).is_dir() else Path(path)
+    if file.suffix == ".pickle":
+        raise SpinGraphError(f"{file} is a pickle, which is not opened. Give the exchange.out beside it.")
     try:
         given = parse_tb2j(read_text(file))
     except SpinGraphError as error:

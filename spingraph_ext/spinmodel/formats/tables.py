@@ -50,7 +50,8 @@ def model_table(
 
 def _quality(fit: FitReport, parameters: int) -> list[str]:
     count = len({*fit.indices.tolist(), *fit.torque_indices.tolist()})
-    lines = [f"{count} configurations, {parameters} parameters, condition number {fit.condition:.3g}"]
+    counts = f"{count} configuration{'s' * (count != 1)}, {parameters} parameter{'s' * (parameters != 1)}"
+    lines = [f"{counts}, condition number {fit.condition:.3g}"]
     if len(fit.energies):
         lines.append(
             f"RMSE {_milli(fit.rmse)} and leave-one-out error {_milli(fit.cv_rmse)} for each configuration; "

@@ -32,6 +32,20 @@ class MonteCarlo:
         return float(np.sqrt(max(self.error**2 - np.nan_to_num(self.fit_error) ** 2, 0)))
 
 
+class NoTransition(SpinGraphError):
+    """The temperatures kT, in eV, hold no transition. `colder` says on which side the specific heat rises."""
+
+    def __init__(self, kT: np.ndarray, heat: np.ndarray) -> None:
+        super().__init__(
+            f"Monte Carlo found no transition between {kT[0] / kB:.4g} and {kT[-1] / kB:.4g} K. "
+            "The model may be too frustrated to order; try a larger size and more sweeps."
+        )
+        self.colder = bool(heat.argmax() == 0)
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return SpinGraphError, (str(self),)
+
+
 def onset(kT: np.ndarray, series: np.ndarray, spins: tuple[int, ...], dimension: int) -> float:
     """Roughly the transition, from series (2 sizes, m² and energy, sweeps, temperatures).
 
@@ -45,15 +59,8 @@ def onset(kT: np.ndarray, series: np.ndarray, spins: tuple[int, ...], dimension:
         return float(np.interp(0, excess[near], kT[near]))
     heat = series[1, 1].var(0) * spins[1] / kT**2
     if heat.max() < 1.5 or heat.argmax() in (0, len(kT) - 1):  # frozen classical spins give 1
-        raise _no_transition(kT)
+        raise NoTransition(kT, heat)
     return float(kT[heat.argmax()])
-
-
-def _no_transition(kT: np.ndarray) -> SpinGraphError:
-    return SpinGraphError(
-        f"Monte Carlo found no transition between {kT[0] / kB:.4g} and {kT[-1] / kB:.4g} K. "
-        "The model may be too frustrated to order; try a larger size and more sweeps."
-    )
 
 
 def analyse(kT: np.ndarray, series: np.ndarray, spins: tuple[int, ...]) -> MonteCarlo:
@@ -73,7 +80,7 @@ def analyse(kT: np.ndarray, series: np.ndarray, spins: tuple[int, ...]) -> Monte
         small, found = np.array([[_peak(kT, curve) for curve in curves] for curves in heat])
         method, drift = "specific-heat peak", float(np.hypot(found[0] - small[0], kT[1] - kT[0]))
         if heat[1, 0].argmax() in (0, len(kT) - 1):
-            raise _no_transition(kT)
+            raise NoTransition(kT, heat[1, 0])
         warn("The Binder cumulants do not cross, so the specific-heat peak is given. Try a larger size or more sweeps.")
     error = np.hypot(found[1:].std() * np.sqrt(BLOCKS - 1), drift)
     curves = binder[:, 0], heat[:, 0], np.sqrt(first[:, 0, 0])

@@ -16,7 +16,7 @@ from spingraph_ext.spinmodel.basis.allowed import AllowedTerms
 from spingraph_ext.spinmodel.basis.harmonics import harmonics, quadrupole_matrix
 from spingraph_ext.spinmodel.basis.kinds import ISOTROPIC
 from spingraph_ext.spinmodel.checks import warn
-from spingraph_ext.spinmodel.predictions.finite_size import BLOCKS, MonteCarlo, analyse, onset
+from spingraph_ext.spinmodel.predictions.finite_size import BLOCKS, MonteCarlo, NoTransition, analyse, onset
 from spingraph_ext.spinmodel.predictions.hamiltonian import Hamiltonian, links
 from spingraph_ext.spinmodel.predictions.network import Network, network_of, significant
 from spingraph_ext.spinmodel.predictions.sampler import Sampler
@@ -81,7 +81,17 @@ def ordering_temperature(
     scan = np.geomspace(0.04, 1.2, 32) * ceiling
     coarse = np.array([run(lattice, scan, sweeps // 20, sweeps // 10) for lattice in (0, 1)])
     kT = onset(scan, coarse, spins, waves.dimension) * np.linspace(0.87, 1.09, 12)
-    result = analyse(kT, np.array([run(0, kT, sweeps // 4, sweeps), run(1, kT, sweeps // 4, sweeps, uncertain)]), spins)
+
+    def scan_finely(kT: np.ndarray) -> MonteCarlo:
+        probes.clear()
+        series = [run(0, kT, sweeps // 4, sweeps), run(1, kT, sweeps // 4, sweeps, probed=uncertain)]
+        return analyse(kT, np.array(series), spins)
+
+    try:
+        result = scan_finely(kT)
+    except NoTransition as missed:  # the coarse scan is short, and can be off by more than the window is wide
+        total += (1 + 2**waves.dimension) * (sweeps // 4 + sweeps)
+        result = scan_finely(kT * (0.83 if missed.colder else 1.2))
     if covariance is None:
         return result
     if not uncertain:

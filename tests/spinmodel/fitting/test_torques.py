@@ -119,6 +119,8 @@ def test_torques_that_symmetry_repeats_or_forbids_do_not_shrink_the_errors(known
         fit_spin_model(known.crystal, items, False, torques=values, cutoff=4, terms="isotropic")
         for items, values in ((small, torques), (more, more_torques))
     )
+    with pytest.raises(SpinGraphError, match="vanish whatever"):
+        fit_spin_model(known.crystal, more[3:], False, torques=more_torques[3:], cutoff=4, terms="isotropic")
     assert repeated.values == pytest.approx(plain.values)
     assert repeated.uncertainties == pytest.approx(plain.uncertainties) and plain.uncertainties["J1"] > 1e-5
 
