@@ -1,6 +1,8 @@
 """`spingraph fit` and the two plots."""
 
 import argparse
+import re
+from functools import partialmethod
 
 import ase.io
 import numpy as np
@@ -10,6 +12,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from monty.serialization import loadfn
 from scipy.spatial.transform import Rotation
 
+import support
 from spingraph_ext.cli import main
 from spingraph_ext.cli.fit import add_parser
 from spingraph_ext.errors import SpinGraphError
@@ -95,6 +98,20 @@ def test_torques_chosen_terms_conventions_and_magnons(known, runs, tmp_path, cap
     with pytest.warns(SpinModelWarning):
         assert fit(f"{words} --only energies --four-spin 7 --drop-aliased") == 0
     assert loadfn("m.json").basis.names == ("J1", "J2")
+
+
+@pytest.mark.filterwarnings("ignore:The Binder")
+def test_the_printed_temperatures_of_real_iron_carry_the_error_of_j(tmp_path, monkeypatch, capsys):
+    runs = support.shared("energies/cc_Fe.extxyz")
+    ase.io.write(tmp_path / "POSCAR", ase.io.read(runs, 0))
+    monkeypatch.setattr(SpinModel, "monte_carlo", partialmethod(SpinModel.monte_carlo, size=3, sweeps=100))
+    words = ["--cutoff", "2.5", "--terms", "isotropic", "--monte-carlo"]
+    assert main(["fit", str(tmp_path / "POSCAR"), str(runs), *words]) == 0
+    printed = capsys.readouterr().out
+    j, error = map(float, re.search(r"J1 +(\S+) +(\S+)", printed).groups())
+    for method in ("Mean field", "Monte Carlo"):
+        temperature, spread = map(float, re.search(rf"{method}: (\S+) ± (\S+)", printed).groups())
+        assert 0.99 < spread / temperature / (-error / j) < 1.5  # so short a run adds its own error
 
 
 def test_an_isotropic_model_prints_only_j(known):

@@ -28,9 +28,7 @@ POOL = (150, 3000)  # but at least and at most these
 SPARE_DRAWS, MAX_DRAWS = 10, 50  # seeds tried to widen the choice, and to reach the count
 _RIDGE = 1e-5  # the ε that keeps the variance finite until the rows have full rank; whitened rows are of order 1
 _TIE = 1e-7  # gains this close are equal, and the earlier structure wins on every machine
-_SAME_FEATURES = (
-    1e-5  # the grid on which features are compared; it is offset so that simple fractions lie inside a step
-)
+_SAME_FEATURES = 1e-5  # the step of the grid on which features are compared, offset from simple fractions
 
 
 class _Entry(NamedTuple):
