@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from spingraph_ext.api.family import Family
     from spingraph_ext.api.generation import compatible_group, enumerate_families, generate, iter_structures
     from spingraph_ext.api.identification import identify
+    from spingraph_ext.api.suggestion import suggest
     from spingraph_ext.api.transfer import transfer_order
     from spingraph_ext.errors import LimitError, SpinGraphError, SpinGraphWarning
     from spingraph_ext.groups.spin_group import SpinGroup
@@ -43,6 +44,7 @@ __all__ = [
     "iter_structures",
     "read_magnetic",
     "select_configurations",
+    "suggest",
     "transfer_order",
     "write_magnetic",
 ]
@@ -53,6 +55,7 @@ __getattr__ = loader(
         "adapters.convert": ("AseAdapter", "PymatgenAdapter"),
         "api.family": ("Family",),
         "api.generation": ("compatible_group", "enumerate_families", "generate", "iter_structures"),
+        "api.suggestion": ("suggest",),
         "api.identification": ("identify",),
         "api.transfer": ("transfer_order",),
         "adapters.structure": ("MagneticStructure",),

@@ -20,6 +20,7 @@ class SpinOrder(IntEnum):
 ALL_ORDERS = (SpinOrder.COLLINEAR, SpinOrder.COPLANAR, SpinOrder.NONCOPLANAR)
 ORDERS = tuple(order.label for order in ALL_ORDERS)
 KINDS = ("ferromagnet", "ferrimagnet", "antiferromagnet", "altermagnet")
+COMPENSATED = ("antiferromagnet", "altermagnet")
 PROPERTIES = (  # what the option `allows` takes
     *("magnetisation", "anomalous_hall", "polarisation", "magnetoelectric", "piezomagnetic", "spin_splitting"),
     *(f"{letter}-wave" for letter in "spdfghi"),

@@ -17,7 +17,9 @@ CrystalLike = IStructure | IMolecule | Atoms | FilePath
 
 Site = str | int | Element | Species  # an element, an ion, a label, a Wyckoff position or an index
 Sites = Site | Iterable[Site]
-Lengths = float | Mapping[Any, float]  # the keys are Sites; a Mapping's key type must match exactly, hence Any
+Lengths = (
+    Literal["auto"] | float | Mapping[Any, float]
+)  # the keys are Sites; a Mapping's key type must match exactly, hence Any
 
 Parent = FilePath | SpinGroup | Symmetry | IStructure | Atoms
 Supercell = int | Sequence[int] | Sequence[Sequence[int]] | np.ndarray
@@ -26,7 +28,7 @@ Vectors = Sequence[Component] | Sequence[Sequence[Component]] | np.ndarray
 
 Order = Literal["collinear", "coplanar", "noncoplanar"]
 Orders = Order | Iterable[str]
-Kind = Literal["ferromagnet", "ferrimagnet", "antiferromagnet", "altermagnet"]
+Kind = Literal["ferromagnet", "ferrimagnet", "antiferromagnet", "altermagnet", "compensated"]
 Kinds = Kind | Iterable[str]
 
 Progress = Callable[[int, int], object]

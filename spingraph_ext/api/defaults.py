@@ -1,30 +1,53 @@
 """Which sites are magnetic, and how long their moments are, when the user does not say."""
 
+from dataclasses import replace
 from functools import cache
 from importlib.resources import files
 
 import numpy as np
-from ase.data import chemical_symbols
+from ase import Atoms
 from monty.serialization import loadfn
 
-from spingraph_ext.lattice.crystal import CrystalArrays, element_of
+from spingraph_ext.adapters.crystal_arrays import Crystal
+from spingraph_ext.api.assumptions import Source
+from spingraph_ext.chemistry.charges import Occupant
+from spingraph_ext.chemistry.sites import IF_ALONE, MAGNETIC, NEVER, Chemistry
+from spingraph_ext.lattice.crystal import element_of
+from spingraph_ext.lattice.parent import ParentCell
 
-_USUAL = {*chemical_symbols[23:30], *chemical_symbols[58:71], *chemical_symbols[92:99]}  # V-Cu, Ce-Yb, U-Cf
-_OCCASIONAL = {"Ti", "Nb", "Mo", "Tc", "Ru", "Rh", "W", "Re", "Os", "Ir"}  # magnetic only when no usual one is there
 _UNLISTED = 0.6  # μB, as in pymatgen's VASP input sets
 
+# A moment in the input marks a magnetic site unless it is induced, that is, small beside the largest one.
+_SMALLEST_OWN_MOMENT = 0.05  # μB
+_INDUCED_ON_OPEN_SHELL, _INDUCED_ON_OTHERS = 0.04, 0.5  # shares of the largest moment
 
-def default_selection(
-    arrays: CrystalArrays, lengths: np.ndarray, excluded: np.ndarray, included: np.ndarray
-) -> np.ndarray:
-    """The atoms that carry moments (`lengths`, μB), else those of magnetic elements, with the user's exceptions."""
-    elements = [set(map(element_of, species)) for species in arrays.species]
-    usual, occasional = (np.array([bool(e & group) for e in elements]) & ~excluded for group in (_USUAL, _OCCASIONAL))
-    # Induced moments are small beside the largest; on an element that is seldom magnetic, under half of it.
-    carrying = lengths > np.maximum(0.05, np.where(usual | occasional, 0.04, 0.5) * lengths.max())
+
+def chemistry_of(crystal: Crystal, parent: ParentCell) -> Chemistry:
+    """The species of each parent atom, with the oxidation states that the input gives. All zero means none."""
+    occupants = []
+    for atom, source in enumerate(np.unique(parent.input_sites, return_index=True)[1].tolist()):
+        if isinstance(crystal, Atoms):
+            charge = float(crystal.arrays["oxi_states"][source]) if crystal.has("oxi_states") else np.nan
+            occupants.append(Occupant(atom, crystal.symbols[source], 1.0, None if np.isnan(charge) else charge))
+        else:
+            for species, share in sorted(crystal[source].species.items(), key=lambda entry: -entry[1]):
+                occupants.append(Occupant(atom, species.symbol, share, getattr(species, "oxi_state", None)))
+    if not any(one.charge for one in occupants):
+        occupants = [replace(one, charge=None) for one in occupants]
+    return Chemistry(parent, occupants)
+
+
+def default_sites(
+    chemistry: Chemistry, lengths: np.ndarray, excluded: np.ndarray, included: np.ndarray
+) -> tuple[np.ndarray, Source]:
+    """The input atoms that carry moments (`lengths`, μB), else those with open shells, with the user's exceptions."""
+    classes = chemistry.classes[chemistry.parent.input_sites]
+    induced = np.where((classes > NEVER) & ~excluded, _INDUCED_ON_OPEN_SHELL, _INDUCED_ON_OTHERS) * lengths.max()
+    carrying = lengths > np.maximum(_SMALLEST_OWN_MOMENT, induced)
     if (carrying & ~excluded).any():
-        return carrying | included
-    return usual | included if (usual | included).any() else occasional
+        return carrying | included, Source.INPUT
+    usual = (classes == MAGNETIC) & ~excluded | included
+    return usual if usual.any() else (classes == IF_ALONE) & ~excluded, Source.CHEMISTRY
 
 
 def default_length(species: tuple[str, ...]) -> float:

@@ -1,6 +1,5 @@
 """The main job: from a crystal to its families and its magnetic structures."""
 
-import logging
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any
@@ -19,20 +18,20 @@ from spingraph_ext.api.argument_types import (
 from spingraph_ext.api.family import Family
 from spingraph_ext.api.family_table import FamilyList
 from spingraph_ext.api.filters import ResultFilter
+from spingraph_ext.api.listing import Listing
 from spingraph_ext.api.loading import load_crystal
 from spingraph_ext.api.options import DEFAULT_LIMIT, DEFAULT_SYMPREC, Options, with_documented_options
 from spingraph_ext.api.planning import constraints, plan
 from spingraph_ext.api.results import ResultBuilder
 from spingraph_ext.api.selection import prepare, prepare_one_orbit
 from spingraph_ext.api.tables import StructureList
-from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.errors import SpinGraphError, warn
 from spingraph_ext.groups.compatible import CompatibleGroup
 from spingraph_ext.groups.spin_group import SpinGroup
 from spingraph_ext.search.family import Bases
 from spingraph_ext.search.family_list import all_families
+from spingraph_ext.search.ranking.prior import shipped_prior
 from spingraph_ext.search.stream import Stream
-
-logger = logging.getLogger(__name__)
 
 
 @with_documented_options
@@ -71,16 +70,10 @@ def generate(
         SpinGraphError: For bad input, and as LimitError for a request past a limit.
     """
     options = Options.among(locals())
-    results = _plan(crystal, options)
-    stream = Stream(results.request, constraints(results.crystal, options), exhaustive=limit is None)
-    found = ResultFilter(results.request, options).apply(stream, exhaustive=limit is None)
-    structures, limit = StructureList(), options.limit
-    for structure in islice(results.structures(found), limit):
-        structures.append(structure)
-        if progress is not None:
-            progress(len(structures), limit or len(structures) + len(stream.candidates))
-    if limit == DEFAULT_LIMIT and next(found, None) is not None:
-        logger.warning("The list was cut at %d structures. Pass a larger limit, or limit=None for all.", limit)
+    every = listing(crystal, options, exhaustive=limit is None)
+    structures = every.take(options.limit, progress)
+    if limit is DEFAULT_LIMIT and every.has_more():
+        warn(f"The list was cut at {limit} structures. Pass a limit of your own, or limit=None for all.")
     return structures
 
 
@@ -114,10 +107,7 @@ def iter_structures(
         {options}
     """
     options = Options.among(locals())
-    results = _plan(crystal, options)
-    stream = Stream(results.request, constraints(results.crystal, options))
-    found = ResultFilter(results.request, options).apply(stream, exhaustive=limit is None)
-    return islice(results.structures(found), options.limit)
+    return islice(listing(crystal, options).structures, options.limit)
 
 
 @with_documented_options
@@ -175,6 +165,15 @@ def compatible_group(
     group = CompatibleGroup(request.groups[0], request.common_cell, request.waves)
     group.cayley_table()
     return group.as_spin_group()
+
+
+def listing(crystal: CrystalLike, options: Options, exhaustive: bool = False) -> Listing:
+    """The whole list of `generate`. `exhaustive` says that all will be taken at once, so that too many are refused."""
+    results = _plan(crystal, options)
+    chemistry = results.crystal.chemistry
+    stream = Stream(results.request, constraints(results.crystal, options), chemistry, shipped_prior(), exhaustive)
+    found = ResultFilter(results.request, options).apply(stream, exhaustive=options.limit is None)
+    return Listing(results.structures(found), results.crystal.notes, stream.candidates.__len__)
 
 
 def _plan(crystal: CrystalLike, options: Options) -> ResultBuilder:

@@ -8,6 +8,8 @@ import numpy as np
 from ase import Atoms
 from pymatgen.core import Lattice, Structure
 
+from spingraph_ext.adapters.convert import as_magnetic
+from spingraph_ext.adapters.crystal_arrays import Crystal
 from spingraph_ext.adapters.structure import MagneticStructure
 from spingraph_ext.api.selection import MagneticCrystal
 from spingraph_ext.lattice.cell import MagneticCell
@@ -125,6 +127,24 @@ class Layout:
         return cls(
             lattice, species, positions.copy(), charge, site_properties=data, labels=labels, properties=properties
         )
+
+
+def with_moments(target: Crystal, moments: np.ndarray, provenance: dict[str, Any] | None = None) -> Any:
+    """A copy with new moments (atoms,) or (atoms, 3), and without what described the old ones."""
+    moments, record = moments.round(12) + 0.0, {} if provenance is None else {"spingraph": provenance}
+    if isinstance(target, Atoms):
+        atoms = target.copy()
+        atoms.info = deepcopy({key: value for key, value in atoms.info.items() if key not in _STALE_INFO}) | record
+        atoms.arrays = {key: values for key, values in atoms.arrays.items() if key not in _STALE_SITE_DATA}
+        atoms.set_initial_magnetic_moments(moments)
+        return atoms
+    structure = as_magnetic(target)
+    for key in set(_STALE_SITE_DATA) & set(structure.site_properties):
+        structure.remove_site_property(key)
+    structure.add_site_property("magmom", moments.tolist())
+    kept = {key: value for key, value in structure.properties.items() if key not in _STALE_INFO}
+    structure.properties = kept | record
+    return structure
 
 
 def _handy_basis(cell: MagneticCell) -> np.ndarray:

@@ -15,12 +15,18 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from spingraph_ext.checks import choices, flag, names, whole_number
-from spingraph_ext.vocabulary import KINDS, ORDERS, PROPERTIES
+from spingraph_ext.vocabulary import COMPENSATED, KINDS, ORDERS, PROPERTIES
 
 if TYPE_CHECKING:
     from spingraph_ext.api.argument_types import Kinds, Lengths, Orders, Parent, Progress, Sites, Supercell, Vectors
 
-DEFAULT_LIMIT = 64
+
+class _Unasked(int):
+    """A default that can be told from the same number given by the user."""
+
+
+DEFAULT_LIMIT = _Unasked(64)
+SUGGESTED = 10  # the default limit of `suggest`
 DEFAULT_SYMPREC = 0.01  # Å
 DEFAULT_CELL_SIZE = 2
 
@@ -37,6 +43,11 @@ def _or_none(check: Check) -> Check:
     return lambda name, value: None if value is None else check(name, value)
 
 
+def _kinds(name: str, value: object) -> tuple[str, ...]:
+    given = choices(name, value, (*KINDS, "compensated"))
+    return tuple(kind for kind in KINDS if kind in given or ("compensated" in given and kind in COMPENSATED))
+
+
 @dataclass(frozen=True)
 class Options:
     """The options of one call. Making it checks all that can be checked without the crystal."""
@@ -44,12 +55,13 @@ class Options:
     magnetic: Sites | None = _option(
         None,
         'An element, a site label, a Wyckoff position ("Fe:6c"), a site index, or a list of these. None takes the '
-        "sites that carry moments, else the magnetic elements.",
+        "sites that carry moments, else the ions with open d or f shells.",
     )
     symmetry: Parent = _option(
         "ssg",
         'The parent group. "ssg": every spin space group (no spin-orbit coupling). "msg": every magnetic space group. '
-        "Or one parent: an SSG index, a BNS number, a file of operations, a SpinGroup or a magnetic structure.",
+        "Or one parent: an SSG index, a BNS number or symbol, a file of operations, a SpinGroup or a magnetic "
+        "structure.",
     )
     supercell: Supercell | None = _option(
         None, "One integer, three or a 3×3 matrix, in units of the cell that was passed. Results are in this cell."
@@ -59,7 +71,8 @@ class Options:
     )
     max_cell_size: int | None = _option(
         None,
-        f"The most primitive cells in a magnetic cell. It is {DEFAULT_CELL_SIZE} when there is no `supercell` or `q`.",
+        f"The most primitive cells in a magnetic cell. Without `supercell` or `q` it is {DEFAULT_CELL_SIZE}, but "
+        "`suggest` goes further.",
         _or_none(partial(whole_number, least=1)),
     )
     order: Orders | None = _option(
@@ -67,8 +80,8 @@ class Options:
     )
     kind: Kinds | None = _option(
         None,
-        '"ferromagnet", "ferrimagnet", "antiferromagnet", "altermagnet", or several.',
-        _or_none(partial(choices, allowed=KINDS)),
+        '"ferromagnet", "ferrimagnet", "antiferromagnet", "altermagnet", or several. "compensated" is the last two.',
+        _or_none(_kinds),
     )
     irrep: str | Iterable[str] | None = _option(
         None,
@@ -84,7 +97,9 @@ class Options:
         _or_none(partial(choices, allowed=PROPERTIES)),
     )
     moments: Lengths | None = _option(
-        None, "Lengths in μB, such as {\"Mn\": 5.0}; else the input's own, else pymatgen's defaults."
+        None,
+        'Lengths in μB, such as {"Mn": 5.0}, or "auto" for the usual ordered moment of each ion. Others are the '
+        "input's own, else pymatgen's defaults, or in `suggest` the usual ones.",
     )
     equal_moments: bool | None = _option(
         None,

@@ -1,5 +1,6 @@
 """Turns the engine's patterns into the user's objects, with their provenance."""
 
+import math
 from collections.abc import Iterator
 from itertools import compress
 from typing import Any
@@ -13,8 +14,8 @@ from spingraph_ext.labels.symmetry import EXACT, Symmetry
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.crystal import element_of
 from spingraph_ext.lattice.propagation import Vector, Waves
+from spingraph_ext.search.finishing import RankedStructure
 from spingraph_ext.search.request import Request
-from spingraph_ext.search.stream import RankedStructure
 
 PROVENANCE_VERSION = 1
 
@@ -65,7 +66,13 @@ class ResultBuilder:
             yield self.structure(one.cell, one.pattern, one.symmetry, one.free_parameters, rank)
 
     def structure(
-        self, cell: MagneticCell, pattern: np.ndarray, symmetry: Symmetry, free_parameters: int, rank: int | None = None
+        self,
+        cell: MagneticCell,
+        pattern: np.ndarray,
+        symmetry: Symmetry,
+        free_parameters: int,
+        rank: int | None = None,
+        probability: float | None = None,
     ) -> Any:
         """The user's object for a pattern (N, 3) whose maximal symmetry is known."""
         group, layout = self.request.groups[0], self.layout(cell)
@@ -85,6 +92,8 @@ class ResultBuilder:
         }
         if rank is not None:
             provenance["rank"] = rank
+        if probability is not None:
+            provenance["probability"] = math.floor(probability * 1e6) / 1e6  # down, so that a list never sums past 1
         moments = layout.spread(cell, pattern)
         if not group.named and not group.magnetic and not pattern[:, :2].any():
             moments = moments[:, 2]

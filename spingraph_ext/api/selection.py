@@ -1,8 +1,7 @@
 """From a user's crystal to arrays: the parent cell, the magnetic sites and their moment lengths."""
 
-import logging
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral, Real
@@ -15,12 +14,14 @@ from pymatgen.core import Structure
 from spingraph_ext.adapters.convert import as_magnetic
 from spingraph_ext.adapters.crystal_arrays import Crystal, crystal_arrays
 from spingraph_ext.api.argument_types import Lengths, Sites
-from spingraph_ext.api.defaults import default_length, default_selection
+from spingraph_ext.api.assumptions import Source, assumptions, left_out
+from spingraph_ext.api.defaults import chemistry_of, default_length, default_sites
+from spingraph_ext.chemistry.sites import Chemistry
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.lattice.crystal import CrystalArrays, element_of
 from spingraph_ext.lattice.parent import ParentCell, find_parent
 
-logger = logging.getLogger(__name__)
+_NO_MOMENT = 0.01  # μB; a shorter moment in the input says nothing about the wanted length
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,21 @@ class MagneticCrystal:
     parent: ParentCell
     sites: np.ndarray  # (n,) the parent's magnetic atoms
     lengths: np.ndarray  # (n,) their moment lengths, μB
+    chemistry: Chemistry
+    site_source: Source = Source.USER
+    length_sources: Sequence[Source] = ()  # (n,)
+
+    @property
+    def sites_are_guessed(self) -> bool:
+        return self.site_source is Source.CHEMISTRY and Source.USER not in self.length_sources
+
+    @property
+    def lengths_are_guessed(self) -> bool:
+        return all(source is Source.CHEMISTRY for source in self.length_sources)
+
+    def notes(self) -> list[str]:
+        """What was assumed about the sites and their lengths, in words."""
+        return assumptions(self.chemistry, self.sites, self.lengths, self.site_source, self.length_sources)
 
     @cached_property
     def primitive(self) -> tuple[np.ndarray, list[str]]:
@@ -54,32 +70,47 @@ def prepare(
     moments: Lengths | None = None,
     symprec: float = 0.01,
     lower_symmetry: bool = False,
+    suggesting: bool = False,
 ) -> MagneticCrystal:
-    """Find the parent and the magnetic sites. The arguments are those of `generate`."""
+    """Find the parent and the magnetic sites. The arguments are those of `generate`.
+
+    When `suggesting`, a length that neither `moments` nor the input gives is the ion's and not pymatgen's default, and
+    atoms that are magnetic only in other company are left out.
+    """
     arrays = crystal_arrays(crystal)
     parent = arrays.find_parent(symprec)
+    chemistry = chemistry_of(crystal, parent)
     orbits = parent.orbits[parent.input_sites]
-    own = np.zeros(len(orbits))
+    own = np.zeros(len(orbits))  # the lengths of the input's moments, averaged over each orbit
     if arrays.moments is not None:
         own = (np.bincount(orbits, np.linalg.norm(arrays.moments, axis=1))[orbits]) / np.bincount(orbits)[orbits]
 
-    given = _given_lengths(moments, arrays, parent)
+    automatic = isinstance(moments, str) and moments == "auto"
+    given = _given_lengths(None if automatic else moments, arrays, parent)
     if magnetic is not None:
-        chosen = _select(magnetic, arrays, parent, "magnetic")
+        chosen, site_source = _select(magnetic, arrays, parent, "magnetic"), Source.USER
     else:
-        named = (given > 0) if isinstance(moments, Mapping) else np.zeros(len(own), dtype=bool)
-        chosen = default_selection(arrays, own, excluded=given == 0, included=named)
-        logger.info("Magnetic sites: %s", ", ".join(_site_names(arrays, parent, chosen)) or "none")
+        named = (given > 0) & isinstance(moments, Mapping)
+        excluded = (given == 0) | (suggesting & ~named & chemistry.bystanders[parent.input_sites])
+        chosen, site_source = default_sites(chemistry, own, excluded, included=named)
     chosen &= given != 0
     if not chosen.any():
+        reasons = "".join(f" {line}" for line in left_out(chemistry, np.zeros(0, dtype=int))) * (magnetic is None)
         raise SpinGraphError(
-            f"No site is magnetic with magnetic={magnetic!r} and moments={moments!r}. Name some in `magnetic`, with "
-            f"a moment above zero; the crystal has {', '.join(_site_names(arrays, parent))}."
+            f"No site is magnetic with magnetic={magnetic!r} and moments={moments!r}.{reasons} Name some in "
+            f"`magnetic`, with a moment above zero; the crystal has {', '.join(_site_names(arrays, parent))}."
         )
-    lengths = np.where(np.isnan(given), np.where(own > 0.01, own, np.nan), given)
-    for atom in np.flatnonzero(chosen & np.isnan(lengths)):
-        lengths[atom] = default_length(arrays.species[atom])
-    lengths[~chosen] = 0
+
+    lengths, length_sources = np.zeros(len(orbits)), np.full(len(orbits), Source.USER, dtype=object)
+    for atom in np.flatnonzero(chosen):
+        if not np.isnan(given[atom]):
+            lengths[atom] = given[atom]
+        elif own[atom] > _NO_MOMENT and not automatic:
+            lengths[atom], length_sources[atom] = own[atom], Source.INPUT
+        elif automatic or suggesting:
+            lengths[atom], length_sources[atom] = chemistry.ions[parent.input_sites[atom]].moment, Source.CHEMISTRY
+        else:
+            lengths[atom], length_sources[atom] = default_length(arrays.species[atom]), Source.PYMATGEN
 
     leaders = np.unique(orbits, return_index=True)[1][np.unique(orbits, return_inverse=True)[1]]
     if (split := np.flatnonzero(lengths != lengths[leaders])).size:
@@ -93,8 +124,10 @@ def prepare(
             )
         kinds = np.unique(np.column_stack([arrays.kinds, lengths]), axis=0, return_inverse=True)[1]
         parent = find_parent(arrays.lattice, arrays.positions, kinds, symprec, arrays.periodic)
+        chemistry = chemistry_of(crystal, parent)
     sites, first = np.unique(parent.input_sites[chosen], return_index=True)
-    return MagneticCrystal(crystal.copy(), arrays, parent, sites, lengths[chosen][first])
+    lengths, length_sources = lengths[chosen][first], length_sources[chosen][first]
+    return MagneticCrystal(crystal.copy(), arrays, parent, sites, lengths, chemistry, site_source, list(length_sources))
 
 
 def prepare_one_orbit(crystal: Crystal, symprec: float) -> MagneticCrystal:
@@ -102,9 +135,8 @@ def prepare_one_orbit(crystal: Crystal, symprec: float) -> MagneticCrystal:
     arrays = crystal_arrays(crystal)
     parent = arrays.find_parent(symprec)
     orbits, sizes = np.unique(parent.orbits, return_counts=True)
-    return MagneticCrystal(
-        crystal, arrays, parent, np.flatnonzero(parent.orbits == orbits[sizes.argmin()]), np.ones(sizes.min())
-    )
+    sites = np.flatnonzero(parent.orbits == orbits[sizes.argmin()])
+    return MagneticCrystal(crystal, arrays, parent, sites, np.ones(len(sites)), chemistry_of(crystal, parent))
 
 
 def _given_lengths(moments: Any, arrays: CrystalArrays, parent: ParentCell) -> np.ndarray:
@@ -117,7 +149,8 @@ def _given_lengths(moments: Any, arrays: CrystalArrays, parent: ParentCell) -> n
     for key, value in entries:
         if not isinstance(value, Real) or not (value == 0 or 1e-3 <= float(value) < 100):
             raise SpinGraphError(
-                f"moments={moments!r} holds {value!r}. Give lengths from 0.001 to 100 μB, or 0: {{'Mn': 5.0}}."
+                f"moments={moments!r} holds {value!r}. Give lengths from 0.001 to 100 μB, or 0, as in "
+                "{'Mn': 5.0}; or 'auto'."
             )
         if key is None:
             return np.full(len(lengths), float(value))

@@ -1,17 +1,15 @@
 """Carries a known magnetic order onto a defect cell, a slab or a relaxed cell."""
 
 from collections import Counter
-from copy import deepcopy
 from typing import Any
 
 import numpy as np
-from ase import Atoms
 
-from spingraph_ext.adapters.convert import as_magnetic, moments_of
-from spingraph_ext.adapters.crystal_arrays import Crystal, crystal_arrays
+from spingraph_ext.adapters.convert import moments_of
+from spingraph_ext.adapters.crystal_arrays import crystal_arrays
 from spingraph_ext.api.argument_types import CrystalLike
 from spingraph_ext.api.defaults import default_length
-from spingraph_ext.api.layout import _STALE_INFO, _STALE_SITE_DATA
+from spingraph_ext.api.layout import with_moments
 from spingraph_ext.api.loading import load_crystal
 from spingraph_ext.errors import warn
 from spingraph_ext.hosts.guests import Guests
@@ -56,7 +54,7 @@ def transfer_order(source: CrystalLike, target: CrystalLike) -> Any:
             f"The source has no magnetic site for some of the target's atoms ({atoms}). Their moments were laid "
             "parallel to their neighbours'. The opposite direction may be lower in energy, so try it too."
         )
-    return _with_moments(target, (moments[:, 2] if plain else moments).round(12) + 0.0)
+    return with_moments(target, moments[:, 2] if plain else moments)
 
 
 def _guest_lengths(source: CrystalArrays, target: CrystalArrays) -> np.ndarray:
@@ -72,19 +70,3 @@ def _guest_lengths(source: CrystalArrays, target: CrystalArrays) -> np.ndarray:
         usual = default_length(names) if is_often_magnetic(names) else 0.0
         lengths.append(in_source.get(element_of(names[0]), length or usual))
     return np.array(lengths)
-
-
-def _with_moments(target: Crystal, moments: np.ndarray) -> Any:
-    """A copy with new moments (atoms,) or (atoms, 3), and without what described the old ones."""
-    if isinstance(target, Atoms):
-        atoms = target.copy()
-        atoms.info = deepcopy({key: value for key, value in atoms.info.items() if key not in _STALE_INFO})
-        atoms.arrays = {key: values for key, values in atoms.arrays.items() if key not in _STALE_SITE_DATA}
-        atoms.set_initial_magnetic_moments(moments)
-        return atoms
-    structure = as_magnetic(target)
-    for key in set(_STALE_SITE_DATA) & set(structure.site_properties):
-        structure.remove_site_property(key)
-    structure.add_site_property("magmom", moments.tolist())
-    structure.properties = {key: value for key, value in structure.properties.items() if key not in _STALE_INFO}
-    return structure

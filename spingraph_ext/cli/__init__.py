@@ -46,7 +46,7 @@ def _run(argv: Sequence[str]) -> int:
     parser = argparse.ArgumentParser(
         prog="spingraph",
         description="Symmetry-distinct magnetic structures of a crystal, and spin Hamiltonians.",
-        epilog="Start with: spingraph generate FILE. For a command's options: spingraph COMMAND --help.",
+        epilog="Start with: spingraph suggest FILE. For a command's options: spingraph COMMAND --help.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"spingraph {__version__}")

@@ -1,28 +1,40 @@
-"""`spingraph generate`: the ranked magnetic structures of one crystal."""
+"""`spingraph suggest` and `spingraph generate`: the ranked magnetic structures of one crystal."""
 
 import argparse
 from pathlib import Path
 from typing import Any
 
+from spingraph_ext.api.options import SUGGESTED, Options
 from spingraph_ext.cli import options, outputs
 from spingraph_ext.cli.terminal import progress, say
 
 
 def add_parser(subparsers: Any) -> None:
-    """Add the subcommand."""
-    parser = subparsers.add_parser(
+    """Add both subcommands."""
+    _add(
+        subparsers,
+        "suggest",
+        help="the few structures worth calculating, with probabilities",
+        description="Suggest the few magnetic structures of a crystal that are worth calculating.",
+        epilog="Example: spingraph suggest MnO.cif --output runs --format vasp",
+    ).set_defaults(suggesting=True, limit=SUGGESTED)
+    _add(
+        subparsers,
         "generate",
-        help="list a crystal's magnetic structures, and write them",
-        usage="%(prog)s FILE [options]",
+        help="list all of a crystal's magnetic structures in a range",
         description="List the symmetry-distinct magnetic structures of a crystal, the likeliest first.",
         epilog="Example: spingraph generate MnO.cif --q 1/2 1/2 1/2 --moments Mn=5 --output runs --html MnO.html",
-        allow_abbrev=False,
-    )
+    ).set_defaults(suggesting=False)
+
+
+def _add(subparsers: Any, name: str, **texts: str) -> argparse.ArgumentParser:
+    parser = subparsers.add_parser(name, usage="%(prog)s FILE [options]", allow_abbrev=False, **texts)
     options.add_file(parser)
     options.add_family_options(parser)
     options.add_member_options(parser)
     outputs.add_options(parser)
     parser.set_defaults(run=run)
+    return parser
 
 
 def run(args: argparse.Namespace) -> int:
@@ -50,20 +62,14 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _search(args: argparse.Namespace, given: dict[str, Any]) -> tuple[list[Any], bool]:
-    """The structures, and whether there are more."""
-    from spingraph_ext.api.generation import generate, iter_structures
-    from spingraph_ext.api.tables import StructureList
+    """The structures, and whether a complete list was cut short."""
+    from spingraph_ext.api.generation import listing
+    from spingraph_ext.api.suggestion import suggestions
     from spingraph_ext.io.files import read_crystal
 
-    crystal = read_crystal(args.file, block=args.block)
+    crystal, checked = read_crystal(args.file, block=args.block), Options(**given)
     with progress("Generating", args.quiet) as report:
-        if args.limit is None:
-            return generate(crystal, progress=report, **given), False
-        structures = StructureList()
-        report(0, args.limit)
-        for structure in iter_structures(crystal, **dict(given, limit=args.limit + 1)):
-            if len(structures) == args.limit:
-                return structures, True
-            structures.append(structure)
-            report(len(structures), args.limit)
-        return structures, False
+        if args.suggesting:
+            return suggestions(crystal, checked).take(args.limit, report), False
+        every = listing(crystal, checked, exhaustive=args.limit is None)
+        return every.take(args.limit, report), every.has_more()

@@ -33,9 +33,9 @@ def add_family_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--supercell", type=_supercell, metavar="N N N", help="three integers, or nine for a matrix by rows")
     add("--q", type=_vector, action="append", metavar="H K L", help="a propagation vector, as in -1/3 0 0; repeatable")
-    add("--max-cell-size", type=int, metavar="N", help="most primitive cells (2 without --supercell and --q)")
+    add("--max-cell-size", type=int, metavar="N", help="most primitive cells (generate: 2 without --supercell and --q)")
     add("--order", **several, metavar="NAME", help=", ".join(ORDERS))
-    add("--kind", **several, metavar="NAME", help=", ".join(KINDS))
+    add("--kind", **several, metavar="NAME", help=", ".join([*KINDS, "compensated"]))
     absent: dict[str, Any] = {**several, "default": argparse.SUPPRESS}  # a stored batch has a hash of its options
     add("--irrep", **absent, metavar="LABEL", help="single, or the primary irrep, such as mGM4+")
     add("--allows", **absent, metavar="NAME", help=", ".join(PROPERTIES))
@@ -54,7 +54,7 @@ def add_family_options(parser: argparse.ArgumentParser) -> None:
 def add_member_options(parser: argparse.ArgumentParser) -> None:
     """The further options of `generate`."""
     add = parser.add_argument_group("which structures").add_argument
-    add("--moments", nargs="+", action="extend", metavar="SITE=μB", help="lengths, as in Mn=5 O=0, or one number")
+    add("--moments", nargs="+", action="extend", metavar="SITE=μB", help="lengths, as in Mn=5 O=0, one number, or auto")
     add(
         "--equal-moments",
         action=argparse.BooleanOptionalAction,
@@ -150,7 +150,9 @@ def _supercell(text: str) -> list[int] | list[list[int]]:
     return numbers if len(numbers) == 3 else [numbers[:3], numbers[3:6], numbers[6:]]
 
 
-def _lengths(words: Sequence[str]) -> float | dict[str | int, float]:
+def _lengths(words: Sequence[str]) -> str | float | dict[str | int, float]:
+    if [word.lower() for word in words] == ["auto"]:
+        return "auto"
     pairs = [word.split("=") for word in words]
     try:
         if len(words) == 1 and "=" not in words[0]:

@@ -13,11 +13,12 @@ from pymatgen.transformations.transformation_abc import AbstractTransformation
 from spingraph_ext import __version__
 from spingraph_ext.adapters.convert import as_magnetic
 from spingraph_ext.adapters.structure import MagneticStructure
+from spingraph_ext.api import suggestion
 from spingraph_ext.api.argument_types import Kinds, Lengths, Orders, Parent, Progress, Sites, Supercell, Vectors
 from spingraph_ext.api.generation import generate
-from spingraph_ext.api.options import DEFAULT_LIMIT, DEFAULT_SYMPREC, DEFAULTS, Options
+from spingraph_ext.api.options import DEFAULT_LIMIT, DEFAULT_SYMPREC, DEFAULTS, SUGGESTED, Options
 from spingraph_ext.api.planning import symmetry_name, user_group
-from spingraph_ext.checks import whole_number
+from spingraph_ext.checks import flag, whole_number
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.groups.spin_group import SpinGroup
 from spingraph_ext.lattice.propagation import parse_q
@@ -25,15 +26,16 @@ from spingraph_ext.parents.serialise import group_from_dict, group_to_dict
 
 FORMAT_VERSION = 1
 STORED_MODULE = "spingraph_ext.adapters.transformation"  # the name in stored JSON, which an alias keeps alive
-_OPTIONS = tuple(name for name in DEFAULTS if name != "progress")
-_STORED_IF_SET = ("irrep", "allows")  # so that a transformation without them is stored as it always was
-_LABELS = ("rank", "symmetry", "order", "kind", "q", "free_parameters")
+_OPTIONS = (*(name for name in DEFAULTS if name != "progress"), "suggest")
+_STORED_IF_SET = ("irrep", "allows", "suggest")  # so that a transformation without them is stored as it always was
+_LABELS = ("rank", "symmetry", "order", "kind", "q", "free_parameters", "name", "probability")
 _HISTORY = ("input_structure", "output_parameters")  # what TransformedStructure adds to the dictionary
 
 
 class SymmetricMagneticTransformation(AbstractTransformation):
     """Gives a crystal its symmetry-distinct magnetic structures, best first. The options are those of `generate`.
 
+    With `suggest=True` they are the few that `suggest` gives, 10 unless there is a `limit`.
     A file given as `symmetry` is read at once, so the stored transformation works where the file is absent.
     `progress` is the one option that is not stored.
     """
@@ -44,6 +46,7 @@ class SymmetricMagneticTransformation(AbstractTransformation):
     progress: Progress | None
     irrep: str | Iterable[str] | None = None  # these defaults serve objects that were pickled without them
     allows: str | Iterable[str] | None = None
+    suggest: bool = False
 
     def __init__(
         self,
@@ -66,11 +69,14 @@ class SymmetricMagneticTransformation(AbstractTransformation):
         seed: int = 0,
         symprec: float = DEFAULT_SYMPREC,
         progress: Progress | None = None,
+        suggest: bool = False,
     ) -> None:
+        if flag("suggest", suggest) and limit is DEFAULT_LIMIT:
+            limit = SUGGESTED
         # Each option is kept as an attribute, in a form that JSON can hold.
         given = {name: value for name, value in locals().items() if name in _OPTIONS}
         plain = {name: _STORED_FORMS.get(name, _plain)(value) for name, value in given.items()}
-        Options(**plain)  # bad options are refused now, not when the transformation is applied
+        Options.among(plain)  # bad options are refused now, not when the transformation is applied
         if limit is not None:
             whole_number("limit", limit, least=1)
         vars(self).update(plain, progress=progress)
@@ -94,7 +100,7 @@ class SymmetricMagneticTransformation(AbstractTransformation):
             structure: The crystal, which is not modified.
             return_ranked_list: False gives the best structure itself. True gives all up to `limit`, and a number at
                 most that many of them, always as a list of dictionaries with the keys "structure", "rank",
-                "symmetry", "order", "kind", "q" and "free_parameters".
+                "symmetry", "order", "kind", "q", "free_parameters", "name" and, from `suggest`, "probability".
         """
         given = {name: getattr(self, name) for name in _OPTIONS}
         if not return_ranked_list:
@@ -102,7 +108,7 @@ class SymmetricMagneticTransformation(AbstractTransformation):
         elif not isinstance(return_ranked_list, bool | np.bool_):
             count = whole_number("return_ranked_list", return_ranked_list, 0)
             given["limit"] = min(count, self.limit or count)
-        found = generate(structure, progress=self.progress, **given)
+        found = (suggestion.suggest if given.pop("suggest") else generate)(structure, progress=self.progress, **given)
         if not found:
             raise SpinGraphError(
                 f"No magnetic structure of this crystal meets {self!r}. Allow a larger cell, or drop a condition."
@@ -144,7 +150,7 @@ class SymmetricMagneticTransformation(AbstractTransformation):
 
 def _labels(result: Any) -> dict[str, Any]:
     record = (result.info if isinstance(result, Atoms) else result.properties)["spingraph"]
-    return {key: deepcopy(record[key]) for key in _LABELS}
+    return {key: deepcopy(record[key]) for key in _LABELS if key in record}
 
 
 def _self_contained(symmetry: Any) -> Any:

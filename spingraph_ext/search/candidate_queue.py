@@ -48,7 +48,6 @@ class Candidate:
     optional: bool  # not needed to stand for a family, so it competes for the early places only
     features: Features  # of its whole batch
     row: int  # in that batch
-    deferred: bool = False
 
 
 @lru_cache(maxsize=4)

@@ -44,13 +44,9 @@ class Candidates:
         for cost, candidate in self._queue:
             yield cost, self._restored(candidate)
 
-    def push(self, cost: float, item: Candidate, optional: bool = False) -> None:
-        """Put a candidate back, to be given again at this cost."""
-        self._queue.push(cost, item, optional)
-
     def _restored(self, found: Candidate) -> Candidate:
         standard = self._standard
-        if standard is None or found.family.cell.parent is self.request.parent:  # the second: it was put back
+        if standard is None:
             return found
         member = standard.pattern(found.family, found.member)
         pattern = member

@@ -6,7 +6,6 @@ from spingraph_ext.groups.compatible import CompatibleGroup, normalised
 from spingraph_ext.groups.parent_group import ParentGroup
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.integer import same_lattices
-from spingraph_ext.lattice.tolerances import ROUNDING
 
 _STEP = 1e-7  # of fingerprints of patterns with unit norm; their real and imaginary parts must both agree
 
@@ -23,7 +22,6 @@ class Equivalence:
         self._frames: dict[bytes, tuple[CompatibleGroup, np.ndarray, np.ndarray]] = {}
         self._standards: dict[int, list[CompatibleGroup]] = {}
         self._met: dict[tuple[int, int, int], list[tuple[complex, object]]] = {}
-        self._originals: dict[int, np.ndarray] = {}
 
     def adopt(self, group: CompatibleGroup) -> None:
         """Reuse a group that the search has built, if it is the whole symmetry of its cell."""
@@ -76,34 +74,6 @@ class Equivalence:
         matrices = np.einsum("dgi,dgj->gij", left, right) / 3
         quadratic = np.einsum("gij,gji->g", matrices, matrices) + np.einsum("gij,gij->g", matrices, matrices) / 2
         return self._first(group, len(basis), quadratic / len(basis) + np.einsum("gii->g", matrices), owner)
-
-    def add_original(self, cell: MagneticCell, pattern: np.ndarray) -> None:
-        """Remember a pattern for `has_near_copy`."""
-        group, units = self._directions(cell, pattern)
-        self._originals[id(group)] = np.vstack([self._originals.get(id(group), units[None][:0]), units[None]])
-
-    def has_near_copy(self, cell: MagneticCell, pattern: np.ndarray, overlap: float) -> bool:
-        """Whether the mean cosine between the pattern's moments and a remembered pattern's can reach `overlap`."""
-        group, units = self._directions(cell, pattern)
-        if (originals := self._originals.get(id(group))) is None:
-            return False
-        images = units[group.permutations]
-        if not len(self.group.free):
-            rotated = (images @ group.spins).reshape(len(group), -1)
-            return bool((rotated @ originals.reshape(len(originals), -1).T).max() >= overlap)
-        # The best spin rotation gives the sum of the singular values of Σ_i a_i b_iᵀ. With r of them, that sum lies
-        # between their root sum of squares and √r times it, so few matrices need a decomposition.
-        crossed = np.tensordot(originals, images, (1, 1)).transpose(0, 2, 1, 3).reshape(-1, 3, 3)
-        squares = np.einsum("kij,kij->k", crossed, crossed)
-        if squares.max() >= overlap**2:
-            return True
-        close = crossed[squares * np.count_nonzero(pattern.any(0)) >= overlap**2]
-        return bool(len(close) and np.linalg.svd(close, compute_uv=False).sum(1).max() >= overlap)
-
-    def _directions(self, cell: MagneticCell, pattern: np.ndarray) -> tuple[CompatibleGroup, np.ndarray]:
-        units = pattern / (np.linalg.norm(pattern, axis=1, keepdims=True) + ROUNDING)
-        group, units = self.standard(cell, normalised(units[None]))
-        return group, units[0]
 
     def _first(self, group: CompatibleGroup, dimension: int, fingerprints: np.ndarray, owner: object) -> object:
         """The owner of the class with these fingerprints (order,). Rounding can put it in a neighbouring slot."""

@@ -27,8 +27,6 @@ WEIGHTS = {  # under a spin space group, and under a magnetic space group
 MISSING_WAVE = 6.0  # for a structure that lacks some of the given q
 DOUBLING = 1.5  # of the cell, when no q is given
 LAST = 1000.0  # for unequal lengths when no q is given; with q they are often the measured state
-NEAR_COPY = 0.94  # the mean cosine, 20°, from which a structure would relax into the same state as an earlier one
-NEAR_COPY_COST = 5.0
 
 
 def cost(request: Request, features: Mapping[str, np.ndarray | float]) -> np.ndarray:

@@ -1,0 +1,122 @@
+"""The suggestions for a cell that has lost its symmetry: its host's orders, laid on its own atoms."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from pymatgen.core import Lattice, Structure
+
+from spingraph_ext.api.layout import with_moments
+from spingraph_ext.api.options import Options
+from spingraph_ext.api.results import ResultBuilder
+from spingraph_ext.api.selection import MagneticCrystal, prepare
+from spingraph_ext.errors import SpinGraphError, warn
+from spingraph_ext.hosts.host import Host
+from spingraph_ext.labels.symmetry import Symmetry
+from spingraph_ext.lattice.cell import MagneticCell
+from spingraph_ext.lattice.integer import contains, hermite, volume
+from spingraph_ext.search.finishing import RankedStructure
+
+_LOOSER_SYMPRECS = (0.02, 0.05, 0.1, 0.2, 0.3)  # Å
+_OF_THE_HOST = ("parent", "supercell", "site_map")  # entries of the host's record that do not describe the given atoms
+
+
+def restoring_symprec(given: MagneticCrystal, host: Host) -> float | None:
+    """For a cell that is only noisy, the least tolerance at which it has its host's symmetry."""
+    if not host.defects:
+        ideal = host.crystal.find_parent(_LOOSER_SYMPRECS[0])
+        for symprec in _LOOSER_SYMPRECS:
+            try:
+                parent = given.arrays.find_parent(symprec)
+            except SpinGraphError:
+                continue
+            if len(parent.kinds) == len(ideal.kinds) and len(parent.rotations) >= len(ideal.rotations):
+                return symprec
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class DefectCell:
+    given: MagneticCrystal
+    host: Host
+    ideal: MagneticCrystal  # the host, with the sites that are magnetic in the given cell
+    lengths: np.ndarray  # (atoms,) μB, of the given atoms
+
+    @classmethod
+    def of(cls, given: MagneticCrystal, host: Host, options: Options) -> "DefectCell | None":
+        """None if the host is not magnetic itself, as for manganese in GaAs."""
+        lengths = np.zeros(len(given.parent.kinds))
+        lengths[given.sites] = given.lengths
+        lengths = lengths[given.parent.input_sites]
+        arrays = host.crystal
+        lattice = Lattice(arrays.lattice, pbc=(arrays.periodic[0], arrays.periodic[1], arrays.periodic[2]))
+        structure = Structure(
+            lattice, [names[0] for names in arrays.species], arrays.positions, coords_are_cartesian=True
+        )
+
+        # A site of the host is magnetic if most atoms of its orbit are, and has the length that most of them have.
+        orbits = arrays.find_parent(options.symprec).orbits
+        by_orbit = {orbit: np.median(lengths[host.native & (orbits[host.sites] == orbit)]) for orbit in set(orbits)}
+        usual = {site: float(by_orbit[orbit]) for site, orbit in enumerate(orbits) if by_orbit[orbit] > 0}
+        if not usual:
+            return None
+        ideal = prepare(structure, list(usual), usual, options.symprec)
+        if given.lengths_are_guessed:  # from the host's ions, since a defect's charge is spread by guesswork
+            ideal = prepare(structure, list(usual), "auto", options.symprec)
+            on_host = np.zeros(len(orbits))
+            on_host[ideal.sites] = ideal.lengths
+            lengths = np.where(host.native, on_host[host.sites], lengths)
+        return cls(given, host, replace(ideal, site_source=given.site_source), lengths)
+
+    def notes(self) -> list[str]:
+        host, formula = self.host, self.ideal.as_structure.reduced_formula
+        defects = f"{host.defects} defect{'s' * (host.defects != 1)}"
+        found = f"The cell is {volume(host.matrix)} cells of {formula} ({self.ideal.parent.symbol}) with {defects}."
+        assumed = self.ideal.notes() if self.given.lengths_are_guessed else self.given.notes()
+        return [f"{found} The names and symmetries are those of this host.", *assumed]
+
+    def structures(self, found: Iterator[RankedStructure], results: ResultBuilder) -> Iterator[Any]:
+        """Those of the host's structures that fit the cell in some domain, on the given atoms."""
+        rank = 0
+        for place, one in enumerate(found):
+            if (domain := self._fitting_domain(one, results.request.magnetic)) is not None:
+                rank += 1
+                yield self._laid(domain, results, rank)
+            elif place == 0:
+                name = _record(results.structure(one.cell, one.pattern, one.symmetry, one.free_parameters))["name"]
+                warn(
+                    f"The host's likeliest order ({name}, {one.probability:.0%}) does not fit this cell, and is left "
+                    "out. Use a supercell; transfer_order, given that order of the host, says which."
+                )
+
+    def _fitting_domain(self, one: RankedStructure, magnetic: bool) -> RankedStructure | None:
+        parent = one.cell.parent
+        forms = one.cell.form @ parent.rotations.transpose(0, 2, 1)
+        fits = np.array([contains(form, self.host.matrix) for form in forms])
+        if not fits.any():
+            return None
+        if fits[0]:
+            return one
+        # A proper operation keeps the hand, and so the labels. Moments turn with it only if tied to the lattice.
+        operation = int(np.argmax(fits * (1 + (np.linalg.det(parent.rotations) > 0))))
+        cell = MagneticCell(parent, one.cell.sites, hermite(forms[operation]))
+        targets = cell.move(np.array([operation]), np.zeros((1, 3), dtype=int), source=one.cell)[0]
+        pattern = one.pattern[np.argsort(targets)]
+        pattern = pattern @ parent.axial[operation].T if magnetic else pattern
+        return replace(one, cell=cell, pattern=pattern, symmetry=Symmetry(cell, pattern))
+
+    def _laid(self, one: RankedStructure, results: ResultBuilder, rank: int) -> Any:
+        on_host = results.structure(one.cell, one.pattern, one.symmetry, one.free_parameters, rank, one.probability)
+        record = {key: value for key, value in _record(on_host).items() if key not in _OF_THE_HOST}
+        record["q"] = [[str(x) for x in self.host.matrix.astype(object) @ list(map(Fraction, q))] for q in record["q"]]
+        moments = self.host.lay(one.cell, one.pattern, self.lengths)
+        sizes = np.linalg.norm(moments, axis=1, keepdims=True)
+        moments = moments / np.where(sizes > 0, sizes, 1) * self.lengths[:, None]
+        is_plain = np.ndim(on_host.site_properties["magmom"]) == 1
+        return with_moments(self.given.original, moments[:, 2] if is_plain else moments, record)
+
+
+def _record(structure: Structure) -> dict[str, Any]:
+    return structure.properties["spingraph"]

@@ -1,0 +1,149 @@
+"""From a bare crystal to the few structures worth calculating."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import chain, islice
+
+from spingraph_ext.adapters.crystal_arrays import Crystal
+from spingraph_ext.api.argument_types import (
+    CrystalLike,
+    Kinds,
+    Lengths,
+    Orders,
+    Parent,
+    Progress,
+    Sites,
+    Supercell,
+    Vectors,
+)
+from spingraph_ext.api.defect_cells import DefectCell, restoring_symprec
+from spingraph_ext.api.filters import ResultFilter
+from spingraph_ext.api.listing import Listing
+from spingraph_ext.api.loading import load_crystal
+from spingraph_ext.api.options import DEFAULT_SYMPREC, SUGGESTED, Options, with_documented_options
+from spingraph_ext.api.planning import constraints, plan, symmetry_name
+from spingraph_ext.api.results import ResultBuilder
+from spingraph_ext.api.selection import MagneticCrystal, prepare
+from spingraph_ext.api.tables import StructureList
+from spingraph_ext.errors import warn
+from spingraph_ext.hosts.host import find_host
+from spingraph_ext.lattice.integer import IDENTITY
+from spingraph_ext.search.blind_pool import MOST_SITES
+from spingraph_ext.search.finishing import RankedStructure
+from spingraph_ext.search.ranking.prior import shipped_prior
+from spingraph_ext.search.stream import Stream
+from spingraph_ext.search.suggestions import Suggestions
+from spingraph_ext.vocabulary import SpinOrder
+
+FERROMAGNET_PLACE = 5  # at the latest
+_BIAS = "The probabilities are learned from neutron studies, which seldom report ferromagnets. Run that one too."
+
+
+@with_documented_options
+def suggest(
+    crystal: CrystalLike,
+    magnetic: Sites | None = None,
+    *,
+    symmetry: Parent = "ssg",
+    supercell: Supercell | None = None,
+    q: Vectors | None = None,
+    max_cell_size: int | None = None,
+    order: Orders | None = None,
+    moments: Lengths | None = None,
+    equal_moments: bool | None = None,
+    zero_total: bool = False,
+    limit: int | None = SUGGESTED,
+    seed: int = 0,
+    symprec: float = DEFAULT_SYMPREC,
+    kind: Kinds | None = None,
+    irrep: str | Iterable[str] | None = None,
+    allows: str | Iterable[str] | None = None,
+    require_all_q: bool = False,
+    lower_symmetry: bool = False,
+    progress: Progress | None = None,
+) -> StructureList:
+    """The few magnetic structures worth calculating, each with a name and a probability.
+
+    Without `supercell` or `q`, the likely propagation vectors are tried, also in cells beyond two. A relaxed cell with
+    defects gets the orders of its host lattice. The ferromagnet is among the first five, as the reference energy,
+    unless an option rules it out. The list is a choice, never complete: `generate` gives everything in a range.
+
+    Args:
+        {options}
+
+    Returns:
+        A list as from `generate`. Each record also holds "probability": the chance, learned from measured structures,
+        that the crystal orders like this structure and like none before it.
+    """
+    options = Options.among(locals())
+    return suggestions(load_crystal(crystal), options).take(options.limit, progress)
+
+
+def suggestions(crystal: Crystal, options: Options) -> Listing:
+    """The whole list of `suggest`."""
+    given = _prepared(crystal, options)
+    if _is_blind(options) and (host := find_host(given.arrays, given.parent)) is not None:
+        if (symprec := restoring_symprec(given, host)) is not None:
+            warn(
+                f"The atoms lie {host.displacement:.2g} Å from a more symmetric crystal, which is used instead, "
+                f"as with symprec={symprec}. If the distortion is real, use generate."
+            )
+            given = _prepared(crystal, replace(options, symprec=symprec))
+        elif (cell := DefectCell.of(given, host, options)) is not None:
+            results = plan(cell.ideal, options)
+            return Listing(cell.structures(_ranked(results, options), results), lambda: [*cell.notes(), _BIAS])
+    results = plan(given, options)
+    return Listing(_built(_ranked(results, options), results), lambda: [*given.notes(), _BIAS])
+
+
+def _prepared(crystal: Crystal, options: Options) -> MagneticCrystal:
+    return prepare(crystal, options.magnetic, options.moments, options.symprec, options.lower_symmetry, suggesting=True)
+
+
+def _is_blind(options: Options) -> bool:
+    """Whether the user leaves the cell and the group to us."""
+    return options.supercell is None and options.q is None and symmetry_name(options.symmetry) in ("ssg", "msg")
+
+
+def _ranked(results: ResultBuilder, options: Options) -> Iterator[RankedStructure]:
+    crystal, request, wanted = results.crystal, results.request, constraints(results.crystal, options)
+    source: Suggestions | Stream
+    if _is_blind(options) and options.equal_moments is not False and len(request.sites) <= MOST_SITES:
+        # Ions may stay out of the order only if nobody has said that they are magnetic, or tied their moments.
+        partial = crystal.sites_are_guessed and not (options.equal_moments or options.zero_total or options.kind)
+        request = replace(request, max_size=options.max_cell_size)
+        source = Suggestions(request, wanted, crystal.chemistry, shipped_prior(), partial)
+    else:
+        source = Stream(request, wanted, crystal.chemistry, shipped_prior())
+    picks = source.picks()
+    if _allows_a_ferromagnet(results, options):
+        picks = _with_ferromagnet(picks, source)
+    return ResultFilter(request, options).apply(picks, exhaustive=options.limit is None)
+
+
+def _allows_a_ferromagnet(results: ResultBuilder, options: Options) -> bool:
+    request = results.request
+    lacks_a_wave = options.require_all_q and request.waves is not None and request.waves.numerators.any()
+    is_wanted = "ferromagnet" in request.kinds and SpinOrder.COLLINEAR in request.orders
+    return is_wanted and not (options.zero_total or lacks_a_wave or request.named)
+
+
+def _with_ferromagnet(picks: Iterator[RankedStructure], source: Suggestions | Stream) -> Iterator[RankedStructure]:
+    has_come = False
+    for pick in islice(picks, FERROMAGNET_PLACE - 1):
+        has_come |= pick.is_parallel
+        yield pick
+    if not has_come and (ferromagnet := source.ferromagnet()) is not None:
+        picks = chain([ferromagnet], picks)
+    yield from picks
+
+
+def _built(found: Iterator[RankedStructure], results: ResultBuilder) -> Iterator[object]:
+    """The user's objects. A ferromagnet that lacks the given q is put in the same cell as the others."""
+    request, uniform = results.request, results
+    if request.waves is not None and request.waves.numerators.any(1).all():
+        cell = results.layout(request.cell(IDENTITY)).matrix
+        uniform = ResultBuilder(results.crystal, replace(request, waves=None, supercell=cell), results.name, None)
+    for rank, one in enumerate(found, 1):
+        builder = uniform if one.is_parallel else results
+        yield builder.structure(one.cell, one.pattern, one.symmetry, one.free_parameters, rank, one.probability)

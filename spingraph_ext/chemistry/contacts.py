@@ -1,0 +1,58 @@
+"""All pairs of atoms within a distance, in time and memory in proportion to their number."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from spingraph_ext.lattice.integer import reducing_matrix, rounded
+from spingraph_ext.lattice.parent import ParentCell
+
+_SAME_POINT = 1e-3  # Å; an atom is no neighbour of itself
+
+
+@dataclass(frozen=True, eq=False)
+class Contacts:
+    """Contact c runs from `centres[first[c]]` in the home cell to `others[second[c]]` in the cell at `shifts[c]`."""
+
+    first: np.ndarray  # ascending
+    second: np.ndarray
+    shifts: np.ndarray  # (c, 3) integer
+    vectors: np.ndarray  # (c, 3) Cartesian, Å
+    lengths: np.ndarray  # Å; ascending for each centre
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def select(self, keep: np.ndarray) -> "Contacts":
+        return Contacts(self.first[keep], self.second[keep], self.shifts[keep], self.vectors[keep], self.lengths[keep])
+
+    def shortest(self, centres: int) -> np.ndarray:
+        """For each centre, its shortest contact in Å, or infinity."""
+        lengths = np.full(centres, np.inf)
+        np.minimum.at(lengths, self.first, self.lengths)
+        return lengths
+
+
+def contacts(parent: ParentCell, centres: np.ndarray, others: np.ndarray, cutoff: float) -> Contacts:
+    """From each of the parent's atoms `centres` to every copy of the atoms `others` within `cutoff` Å."""
+    repeats = np.array(parent.periodic)
+    change = reducing_matrix(parent.lattice, parent.periodic)
+    reduced = parent.positions @ np.linalg.inv(change)  # fractional, in the shortest basis
+    home = -np.floor(reduced) * repeats
+    reach = cutoff * np.linalg.norm(np.linalg.inv(change @ parent.lattice), axis=0)  # the cutoff along each axis
+    counts = np.ceil(reach).astype(int) * repeats
+    steps = np.array(list(product(*(range(-count, count + 1) for count in counts))))
+
+    moves = steps[:, None] + home[others]
+    copies = moves + reduced[others]
+    step, second = np.nonzero(((np.abs(copies - 0.5) <= 0.5 + reach) | ~repeats).all(2))
+    points = copies[step, second] @ change @ parent.lattice
+    starts = (reduced + home)[centres] @ change @ parent.lattice
+    pairs = KDTree(starts).sparse_distance_matrix(KDTree(points), cutoff, output_type="ndarray")
+    pairs = pairs[pairs["v"] > _SAME_POINT]
+    pairs = pairs[np.lexsort((pairs["v"], pairs["i"]))]
+    first, found = pairs["i"], pairs["j"]
+    shifts = rounded((moves[step[found], second[found]] - home[centres][first]) @ change)
+    return Contacts(first, second[found], shifts, points[found] - starts[first], pairs["v"])

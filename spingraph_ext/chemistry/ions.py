@@ -1,0 +1,90 @@
+"""An atom's open shell, and the ordered moment that it usually has."""
+
+from dataclasses import dataclass
+
+from spingraph_ext.chemistry import elements
+
+# Ordered moments, in μB, that are usual in metals. The rare earths keep their ionic ones.
+_IN_METALS = {"V": 1.0, "Cr": 2.0, "Mn": 3.5, "Fe": 2.3, "Co": 1.6, "Ni": 0.6, "U": 2.0, "Np": 1.5, "Pu": 1.0}
+_WEAK_MOMENT = 0.6  # μB, for an atom that is asked to be magnetic although its shell suggests no moment
+_DIVALENT_IN_METALS = ("Eu",)
+_LOW_SPIN = (0, 1, 2, 3, 2, 1, 0, 1, 2, 1, 0)  # unpaired electrons of d0 to d10 in a strong octahedral field
+_COVALENCY = {"3d": 1.0, "4d": 0.8, "5d": 0.7}  # the share of the spin moment that stays on the ion
+_SMALL_DOPING = 0.15  # electrons or holes in an otherwise closed shell, which give no local moment
+
+
+@dataclass(frozen=True)
+class Ion:
+    """An element with its oxidation state, which is None in a metal."""
+
+    symbol: str
+    charge: float | None = None
+
+    def __str__(self) -> str:
+        """Such as Fe3+ (3d5), or Fe (metal)."""
+        if self.charge is None:
+            return f"{self.symbol} (metal)"
+        size = "" if abs(self.charge) == 1 else format(round(abs(self.charge), 2), "g")
+        name = f"{self.symbol}{size}{'-' if self.charge < 0 else '+'}"
+        return name if self.shell is None else f"{name} ({self.shell}{round(self.electrons, 2):g})"
+
+    @property
+    def shell(self) -> str | None:
+        """Such as "3d" or "4f"; None for an element of the main groups."""
+        found = elements.shell_of(self.symbol)
+        return None if found is None else found[0]
+
+    @property
+    def is_f(self) -> bool:
+        return self.shell in ("4f", "5f")
+
+    @property
+    def electrons(self) -> float:
+        """In its d or f shell. A metal's rare earths count as ions, and its d elements as having one s electron."""
+        if (found := elements.shell_of(self.symbol)) is None:
+            return 0.0
+        in_metal = (2 if self.symbol in _DIVALENT_IN_METALS else 3) if self.is_f else 1
+        return min(max(found[1] - (in_metal if self.charge is None else self.charge), 0), self._capacity)
+
+    @property
+    def _capacity(self) -> int:
+        return 14 if self.is_f else 10
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether it has no partly filled d or f shell."""
+        return min(self.electrons, self._capacity - self.electrons) < _SMALL_DOPING
+
+    @property
+    def is_singlet(self) -> bool:
+        """Whether its open shell has no moment: J = 0 as in Eu3+, or low-spin d6 and planar d8 past the 3d row."""
+        if self.is_closed or self.shell == "3d":
+            return False
+        return any(abs(self.electrons - count) < _SMALL_DOPING for count in ((6,) if self.is_f else (6, 8)))
+
+    @property
+    def moment(self) -> float:
+        """The ordered moment in μB: g_J J for f shells, and the spin moment for d shells. It errs high."""
+        if self.charge is None and self.shell != "4f":
+            return _IN_METALS.get(self.symbol, _WEAK_MOMENT)
+        if self.is_closed or self.is_singlet:
+            return _WEAK_MOMENT
+        below, fraction = int(self.electrons), self.electrons % 1
+        moment = (1 - fraction) * self._whole_moment(below) + (fraction and fraction * self._whole_moment(below + 1))
+        return round(max(moment, _WEAK_MOMENT), 2)
+
+    def _whole_moment(self, electrons: int) -> float:
+        if self.is_f:
+            return hund_moment(electrons)
+        unpaired = min(electrons, 10 - electrons) if self.shell == "3d" else _LOW_SPIN[electrons]
+        return unpaired * _COVALENCY[self.shell or "3d"]
+
+
+def hund_moment(electrons: int) -> float:
+    """g_J J of an f shell in μB, by Hund's three rules."""
+    unpaired = min(electrons, 14 - electrons)
+    spin, orbital = unpaired / 2, sum(range(3, 3 - unpaired, -1))
+    total = orbital + spin if electrons >= 7 else orbital - spin
+    if total == 0:
+        return 0.0
+    return total * (1.5 + (spin * (spin + 1) - orbital * (orbital + 1)) / (2 * total * (total + 1)))

@@ -1,0 +1,176 @@
+"""The prior's second stage reads these numbers of each candidate. All belong to the structure, not to its setting."""
+
+import numpy as np
+
+from spingraph_ext.chemistry.descriptors import Table
+from spingraph_ext.groups.compatible import CompatibleGroup
+from spingraph_ext.lattice.directions import crystal_axes
+from spingraph_ext.lattice.propagation import Waves
+from spingraph_ext.search.ranking.batch import Batch
+from spingraph_ext.search.ranking.expectations import Expectations
+from spingraph_ext.search.ranking.features import CellFeatures, Surroundings
+
+_PRESENT = 1e-6  # the share of the squared norm from which a wave or a spin axis counts as present
+_NEAREST = 1.15  # bonds this much longer than a site's shortest count as its nearest
+
+
+def directions(patterns: np.ndarray) -> np.ndarray:
+    """Unit vectors along moments (..., 3), and zero where there is none."""
+    lengths = np.linalg.norm(patterns, axis=-1, keepdims=True)
+    return np.where(lengths > _PRESENT, patterns / np.maximum(lengths, _PRESENT), 0)
+
+
+def exchange_table(expected: Expectations, batch: Batch, group: CompatibleGroup) -> Table:
+    """What stays when the whole pattern is turned. `group` is that of the cell under the isotropic parent."""
+    return (
+        _bond_columns(expected, batch)
+        | _wave_columns(batch)
+        | _moment_columns(expected, batch)
+        | _symmetry_columns(expected, batch, group)
+    )
+
+
+def _bond_columns(expected: Expectations, batch: Batch) -> Table:
+    """How well the cosines across the bonds agree with the expected ones, weighted in several ways."""
+    bonds = expected.environment.bond_table
+    cosines, squares = expected.correlations(batch.cell, directions(batch.patterns))
+    importance, counts = expected.importance, bonds["bonds for each site"]
+    is_joining = bonds["length over joining"] < _NEAREST
+    weightings = {
+        "all": importance,
+        "by number": importance * counts,
+        "by distance": counts * bonds["length over nearest"] ** -5.0,
+        "joining": importance * is_joining,
+        "between layers": importance * is_joining * (bonds["joins dimension"] > 1.5),
+        "nearest": counts * (bonds["length over nearest"] < _NEAREST),
+        "further": counts * ~is_joining * bonds["length over joining"] ** -2.0,
+        "translations": importance * bonds["translation"],
+        "unlike": importance * ~bonds["same orbit"],
+    }
+    # An orbit is parallel, antiparallel or neither, with chances that follow from its expected mean and mean square.
+    sure = np.maximum(expected.uniformity, np.abs(expected.cosines))
+    chances = np.array([(sure + expected.cosines) / 2, (sure - expected.cosines) / 2, 1 - sure]).clip(0.02)
+    outcomes = np.array([cosines.clip(0) ** 2, (-cosines).clip(0) ** 2, 1 - cosines**2])
+    likelihood = np.einsum("kbo,ko->bo", outcomes, np.log(chances))
+    agreement = cosines * np.arctanh(expected.cosines)
+
+    table = {}
+    for name, weights in weightings.items():
+        shares = weights / (weights.sum() or 1)
+        table[f"agreement, {name}"] = agreement @ shares
+        table[f"likelihood, {name}"] = likelihood @ shares
+    for name in ("all", "nearest", "between layers"):
+        shares = weightings[name] / (weightings[name].sum() or 1)
+        table[f"cosine, {name}"] = cosines @ shares
+        table[f"uniformity, {name}"] = cosines**2 @ shares
+        table[f"collinearity, {name}"] = squares @ shares
+    table["expected collinearity"] = (squares - 1) * (expected.collinearity - 0.8) @ importance / importance.sum()
+    table["total agreement"] = agreement @ importance / np.sqrt(importance.sum())
+    table["coupling, all"] = cosines @ (expected.couplings * importance) / np.sqrt(importance.sum())
+    table["coupling, joining"] = cosines @ (expected.couplings * weightings["joining"]) / weightings["joining"].sum()
+    table["worst agreement"] = (agreement * importance).min(1)
+    straight = counts * bonds["bridge overlap"] * bonds["bridge straightness"].clip(0)
+    table["straight bridges"] = cosines @ straight / max(straight.sum(), 1)
+    return table
+
+
+def _wave_columns(batch: Batch) -> Table:
+    """The magnetic cell, and the waves that a pattern holds."""
+    cell, waves = batch.cell, Waves.of_lattice(batch.cell.form)
+    powers = _wave_powers(batch, waves)
+    present = powers > _PRESENT
+    orders = waves.denominator // np.gcd.reduce(waves.numerators, axis=1, initial=waves.denominator)
+    pairs = np.where(waves.opposite == np.arange(len(waves)), 1, 0.5)  # ±q count once
+    return {
+        "cells": np.full(len(powers), np.log2(cell.cells)),
+        "lost rotations": np.full(len(powers), cell.lost_rotations),
+        "arms": present @ (pairs * (orders > 1)),
+        "at gamma": powers[:, orders == 1].sum(1),
+        "doubled": powers[:, orders == 2].sum(1),
+        "tripled": powers[:, orders == 3].sum(1),
+    }
+
+
+def _wave_powers(batch: Batch, waves: Waves) -> np.ndarray:
+    """Each wave's share (b, waves) of a pattern's squared norm."""
+    by_cell = batch.patterns.reshape(len(batch.patterns), -1, batch.cell.cells, 3)
+    powers = (np.abs(waves.phases(batch.cell.points).T @ by_cell) ** 2).sum((1, 3))
+    return powers / powers.sum(1, keepdims=True)
+
+
+def _moment_columns(expected: Expectations, batch: Batch) -> Table:
+    patterns, cell = batch.patterns, batch.cell
+    lengths, units = np.linalg.norm(patterns, axis=2), directions(patterns)
+    moments = expected.environment.site_table["moment"][cell.local]
+    spread = np.linalg.eigvalsh(units.transpose(0, 2, 1) @ units)  # ascending
+    spread /= spread.sum(1, keepdims=True)
+    return {
+        "net": np.linalg.norm(moments @ patterns, axis=1) / (lengths @ moments),
+        "net of orbits": np.linalg.norm(cell.orbit_means @ units, axis=2).mean(1),
+        "unequal": (np.abs(lengths - 1) * (lengths > _PRESENT)).max(1) > _PRESENT,
+        "empty": (lengths <= _PRESENT).mean(1),
+        "noncollinear": spread[:, 1] > _PRESENT,
+        "noncoplanar": spread[:, 0] > _PRESENT,
+        "second axis": spread[:, 1],
+        "third axis": spread[:, 0],
+        "samples": batch.samples,
+    }
+
+
+def _symmetry_columns(expected: Expectations, batch: Batch, group: CompatibleGroup) -> Table:
+    """The index of the pattern's spin space group in the parent's, and how much freedom that group leaves."""
+    cell, keeps = batch.cell, group.stabilisers(batch.patterns)
+    orders = keeps.sum(1)
+    site_orbits = keeps @ group.site_characters / orders  # Burnside's count
+    features = CellFeatures(Surroundings(cell.parent, cell.sites), np.ones(len(cell.sites)), group)
+    return {
+        "index": np.log2(len(group) / orders) + cell.lost_rotations,
+        "index in the cell": np.log2(len(group) / orders),
+        "split orbits": np.log2(site_orbits / expected.environment.crystal_row["orbits"]),
+        "mixed": np.asarray(features.orientation(batch.patterns)["mixed"]),
+    }
+
+
+def orientation_table(expected: Expectations, batch: Batch, group: CompatibleGroup) -> Table:
+    """How the pattern lies in the crystal. `group` is that of the cell under the grey parent."""
+    cell, units = batch.cell, directions(batch.patterns)
+    by_site = units.reshape(len(units), -1, cell.cells, 3)
+    dyads = by_site.transpose(0, 1, 3, 2) @ by_site / len(cell)  # (b, n, 3, 3): e eᵀ, as a share of all sites
+
+    def along(tensors: np.ndarray) -> np.ndarray:
+        return np.einsum("bnij,nij->b", dyads, tensors)
+
+    table = {f"along {name}": along(tensors) for name, tensors in expected.shapes.tensors.items()}
+    table["crystal field"] = along(expected.shapes.tensors["ligands"] * expected.shapes.stevens_signs[:, None, None])
+    table["easy axis of the site"], table["easy axis of the lattice"] = map(along, expected.easy_axes)
+    own_axes = expected.shapes.frames()[0] * _has_own_axis(expected)[:, :, None]
+    table["on the site's axes"] = ((by_site @ own_axes.transpose(0, 2, 1)) ** 8).sum(3).mean((1, 2))
+    table["on the crystal's axes"] = ((units @ crystal_axes(cell.parent).T) ** 2 > 1 - _PRESENT).any(2).mean(1)
+    table["dipolar"] = _dipolar_energy(expected, batch, units)
+
+    keeps = group.stabilisers(batch.patterns)
+    orders = keeps.sum(1)
+    features = CellFeatures(Surroundings(cell.parent, cell.sites), np.ones(len(cell.sites)), group)
+    return table | {
+        "magnetic index": np.log2(len(group) / 2 / orders),
+        "magnetic parameters": np.log2(keeps @ group.characters / orders / expected.environment.crystal_row["orbits"]),
+        "magnetic mixed": np.asarray(features.orientation(batch.patterns)["mixed"]),
+    }
+
+
+def _has_own_axis(expected: Expectations) -> np.ndarray:
+    """For each principal axis (n, 3) of a site's surroundings, whether it is unique, and so means something."""
+    values = np.linalg.eigvalsh(expected.shapes.tensors["atoms"])
+    return (np.abs(values[:, :, None] - values[:, None]) > 1e-3).sum(2) == 2
+
+
+def _dipolar_energy(expected: Expectations, batch: Batch, units: np.ndarray) -> np.ndarray:
+    """The anisotropic part, Σ (e·e' - 3 (e·r̂)(e'·r̂))/r³ over the bonds, as a share of Σ 1/r³."""
+    bonds, (first, second) = expected.environment.orbits.bonds, expected.bond_ends(batch.cell)
+    steps, weights = bonds.vectors / bonds.lengths[:, None], bonds.lengths**-3.0
+    tensors = (np.eye(3) - 3 * steps[:, :, None] * steps[:, None]) * (weights / weights.sum())[:, None, None]
+    pairs, places = np.unique(first * len(batch.cell) + second, return_inverse=True)
+    summed = np.zeros((len(pairs), 3, 3))
+    np.add.at(summed, places.reshape(first.shape), tensors / batch.cell.cells)
+    first, second = np.divmod(pairs, len(batch.cell))
+    return np.einsum("kbi,kbi->b", units[:, first].transpose(1, 0, 2) @ summed, units[:, second].transpose(1, 0, 2))

@@ -1,0 +1,109 @@
+"""The prior's first stage: what each bond and each site of a crystal is expected to do."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from spingraph_ext.chemistry.anisotropy import SiteShapes, direction_table, site_shapes
+from spingraph_ext.chemistry.descriptors import Environment, Table
+from spingraph_ext.lattice.cell import MagneticCell
+from spingraph_ext.lattice.tolerances import ROUNDING
+from spingraph_ext.search.ranking.prior import Prior
+
+_FAR_WEIGHT = 0.1  # of a bond whose ends shorter bonds join long before it, beside one that does the joining
+_BLOCK = 2**20  # candidates × bonds at a time
+
+
+def importance(bonds: Table) -> np.ndarray:
+    """For each orbit of bonds, 1 if it is the first to join its two ends, and less if shorter ones join them."""
+    return _FAR_WEIGHT + (1 - _FAR_WEIGHT) * bonds["length over joining"] ** -4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Expectations:
+    """The trees' predictions for one choice of magnetic sites."""
+
+    environment: Environment
+    prior: Prior
+
+    @cached_property
+    def _predicted(self) -> np.ndarray:
+        return self.prior.bonds(self.environment.bond_table)
+
+    @property
+    def cosines(self) -> np.ndarray:
+        """For each orbit of bonds, the expected mean of e·e' over it."""
+        return self._predicted[:, 0].clip(-0.98, 0.98)
+
+    @property
+    def uniformity(self) -> np.ndarray:
+        """The expected square of that mean: 1 if all bonds of the orbit are parallel, or all antiparallel."""
+        return self._predicted[:, 1].clip(0.02, 0.98)
+
+    @property
+    def collinearity(self) -> np.ndarray:
+        """The expected mean of (e·e')²."""
+        return self._predicted[:, 2].clip(0.02, 0.98)
+
+    @cached_property
+    def couplings(self) -> np.ndarray:
+        """For each orbit, what e·e' = 1 adds to a score, given that a structure must also suit the other bonds."""
+        return self.prior.couplings(self.environment.bond_table)[:, 0]
+
+    @cached_property
+    def context(self) -> dict[str, float]:
+        """The crystal in a few numbers."""
+        sites, shares = self.environment.site_table, self.importance / self.importance.sum()
+        means = {
+            name: sites[name].mean() for name in ("d electrons", "f electrons", "row", "nearest bond", "coordination")
+        }
+        expected = {"uniformity": self.uniformity @ shares, "collinearity": self.collinearity @ shares}
+        return self.environment.crystal_row | means | expected
+
+    @cached_property
+    def importance(self) -> np.ndarray:
+        return importance(self.environment.bond_table)
+
+    @cached_property
+    def shapes(self) -> SiteShapes:
+        return site_shapes(self.environment)
+
+    @cached_property
+    def easy_axes(self) -> list[np.ndarray]:
+        """For each of the sites' two frames, the expected e eᵀ (n, 3, 3) of each site's direction e."""
+        tensors = []
+        for frames in self.shapes.frames():
+            table = direction_table(self.environment, self.shapes, frames)
+            shares = self.prior.directions(table).reshape(-1, 3).clip(0.02)
+            tensors.append(np.einsum("nk,nki,nkj->nij", shares / shares.sum(1, keepdims=True), frames, frames))
+        return tensors
+
+    def bond_ends(self, cell: MagneticCell) -> tuple[np.ndarray, np.ndarray]:
+        """The two sites (cells, bonds) of every bond in a magnetic cell."""
+        bonds, points = self.environment.orbits.bonds, cell.points[:, None]
+        return cell.index(bonds.first, points), cell.index(bonds.second, points + bonds.shifts)
+
+    def exchange_fields(self, cell: MagneticCell, pattern: np.ndarray) -> np.ndarray:
+        """Where its neighbours in a pattern (N, 3) would have each moment point: (N, 3), at most of length 1."""
+        first, second = (ends.ravel() for ends in self.bond_ends(cell))
+        strengths = np.tile((self.cosines * self.importance)[self.environment.orbits.orbit], cell.cells)
+        fields = np.zeros_like(pattern)
+        np.add.at(fields, first, strengths[:, None] * pattern[second])
+        return fields / (np.bincount(first, np.abs(strengths), len(cell))[:, None] + ROUNDING)
+
+    def correlations(self, cell: MagneticCell, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The means (b, orbits) of e·e' and of (e·e')² for directions (b, N, 3). A site without moment gives 0."""
+        orbits, (first, second) = self.environment.orbits, self.bond_ends(cell)
+        # Bonds of one orbit between the same two sites of the cell have the same cosine, which is found once.
+        pairs = np.minimum(first, second) * len(cell) + np.maximum(first, second)
+        codes, counts = np.unique(orbits.orbit * len(cell) ** 2 + pairs, return_counts=True)
+        orbit, pairs = np.divmod(codes, len(cell) ** 2)
+        first, second = np.divmod(pairs, len(cell))
+        shares, starts = counts / (orbits.sizes[orbit] * cell.cells), np.unique(orbit, return_index=True)[1]
+        means = []
+        for block in np.array_split(units, min(len(units), 1 + len(units) * len(codes) // _BLOCK)):
+            cosines = np.einsum("bki,bki->bk", block[:, first], block[:, second])
+            means.append([np.add.reduceat(shares * values, starts, axis=1) for values in (cosines, cosines**2)])
+        mean, mean_square = np.concatenate(means, axis=1)
+        return mean, mean_square

@@ -1,0 +1,97 @@
+"""The learned prior: its weights, and the scores that they give to candidates. docs/method.md describes it.
+
+benchmarks/fit_prior.py fits the weights. A score is the logarithm of a chance, up to one constant for each list.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import cache
+from importlib.resources import files
+
+import numpy as np
+
+from spingraph_ext.chemistry.descriptors import Table
+from spingraph_ext.search.ranking.trees import Trees, as_matrix
+
+WEIGHTS_FILE = "prior.npz"
+CORRECTED = 200  # the best candidates by the linear score, to which the trees' correction is added
+_UNCORRECTED = -3.0  # added to the others instead: as the trees never saw such candidates, they stay behind
+_COMPARED = (
+    "agreement",
+    "likelihood",
+    "coupling",
+    "index",
+    "magnetic index",
+    "easy",
+    "dipolar",
+)  # with the list's mean
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """A weighted sum of named columns."""
+
+    inputs: np.ndarray
+    weights: np.ndarray
+
+    def __call__(self, table: Mapping[str, np.ndarray]) -> np.ndarray:
+        return as_matrix(table, self.inputs.tolist()) @ self.weights
+
+    def chance(self, table: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The sum read as log-odds."""
+        return 1 / (1 + np.exp(-self(table)))
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    # The first stage knows the crystal alone.
+    ordering: Linear  # whether an ion takes part in the order
+    bonds: Trees  # what is expected of e·e' on a bond
+    couplings: Trees  # what a parallel bond adds to a candidate's score
+    directions: Trees  # what is expected of (e·u)² for a direction u at a site
+    # The second scores candidates, under spin space groups and under magnetic ones.
+    spin_score: Linear
+    spin_correction: Trees
+    magnetic_score: Linear
+    magnetic_correction: Trees
+    # The third is the chance that the answer is among the candidates at all.
+    coverage: Linear
+
+    def scores(self, table: Table, context: Mapping[str, float], magnetic: bool) -> np.ndarray:
+        """For the candidates of one list. `context` is what the trees may know of their crystal."""
+        scores = (self.magnetic_score if magnetic else self.spin_score)(table)
+        best = np.argsort(-scores, kind="stable")[:CORRECTED]
+        corrections = np.full(len(scores), _UNCORRECTED)
+        trees = self.magnetic_correction if magnetic else self.spin_correction
+        corrections[best] = trees(correction_table(table, context, scores, best))[:, 0]
+        return scores + corrections
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The stored form."""
+        parts = {part.name: getattr(self, part.name) for part in fields(self)}
+        return {f"{name} {f.name}": getattr(part, f.name) for name, part in parts.items() for f in fields(part)}
+
+
+def correction_table(table: Table, context: Mapping[str, float], scores: np.ndarray, rows: np.ndarray) -> Table:
+    """What the correcting trees read of some candidates: their columns, and how these compare with the whole list."""
+    chances = softmax(scores)
+    compared = {name: values for name, values in table.items() if name.startswith(_COMPARED)}
+    return (
+        {name: values[rows] for name, values in table.items()}
+        | {f"{name}, above the mean": values[rows] - chances @ values for name, values in compared.items()}
+        | {"below the best": scores[rows] - scores.max()}
+        | {f"crystal's {name}": np.full(len(rows), value) for name, value in context.items()}
+    )
+
+
+def softmax(scores: np.ndarray) -> np.ndarray:
+    raised = np.exp(scores - scores.max())
+    return raised / raised.sum()
+
+
+@cache
+def shipped_prior() -> Prior:
+    with (files(__package__) / WEIGHTS_FILE).open("rb") as file, np.load(file) as arrays:
+        kinds = {part.name: Linear if part.type is Linear else Trees for part in fields(Prior)}
+        parts: dict = {name: kind(*(arrays[f"{name} {f.name}"] for f in fields(kind))) for name, kind in kinds.items()}
+    return Prior(**parts)

@@ -1,0 +1,27 @@
+"""The evaluation of the prior's trees, and the file that holds them."""
+
+from dataclasses import fields
+from importlib.resources import files
+
+import numpy as np
+
+from spingraph_ext.search.ranking.prior import WEIGHTS_FILE, shipped_prior
+from spingraph_ext.search.ranking.trees import LEAF, Trees
+
+
+def test_two_small_trees_give_the_sums_worked_out_on_paper():
+    # x <= 1 ? 10 : (y <= 5 ? 20 : 30), and a tree that is one leaf, 1.
+    columns, thresholds = np.array([0, LEAF, LEAF, 1, LEAF, LEAF]), np.array([1.0, 5.0])
+    trees = Trees(np.array(["x", "y"]), columns, thresholds, np.array([[1], [10], [20], [30]]), np.array(0.5))
+    found = trees({"y": np.array([9, 5, 6]), "x": np.array([1 + 1e-9, 2, 2])})
+    assert found.ravel().tolist() == [5.5, 10.5, 15.5]
+
+
+def test_the_shipped_weights_are_small_and_hold_only_the_model():
+    assert len((files("spingraph_ext.search.ranking") / WEIGHTS_FILE).read_bytes()) < 1_000_000
+    prior = shipped_prior()
+    for part in (getattr(prior, one.name) for one in fields(prior)):
+        assert all(name == name.lower() for name in part.inputs)  # no element or formula is named
+        if isinstance(part, Trees):
+            assert (part.columns == LEAF).sum() == len(part.values) > len(part.thresholds)
+            assert part.columns[part.columns != LEAF].max() < len(part.inputs)
