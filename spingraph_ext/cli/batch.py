@@ -9,6 +9,7 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
+from spingraph_ext.api.options import DEFAULT_LIMIT, SUGGESTED
 from spingraph_ext.cli import options
 from spingraph_ext.cli.outputs import counted
 from spingraph_ext.cli.terminal import printable, progress, say
@@ -31,6 +32,7 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument("files", nargs="+", metavar="FILE", help="crystal files, folders of them, or patterns")
     add = parser.add_argument_group("the run").add_argument
     add("-o", "--output", required=True, metavar="DIR", help="folder for the results")
+    add("--suggest", action="store_true", help="the few structures that suggest gives, 10 unless there is a --limit")
     add("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler, as in tcp://HOST:8786")
     add("--timeout", type=_seconds, default=600, metavar="SECONDS|none", help="for one crystal (default: 600)")
@@ -46,6 +48,8 @@ def run(args: argparse.Namespace) -> int:
     given, paths = options.library_options(args), _paths(args.files)
     if args.scheduler is not None and args.workers is not None:
         raise SpinGraphError("--workers counts local processes, and a cluster has its own. Give it or --scheduler.")
+    if args.suggest and args.limit is DEFAULT_LIMIT:
+        given["limit"] = SUGGESTED
     from spingraph_ext.api.tables import aligned
     from spingraph_ext.plugins.transformation import SymmetricMagneticTransformation
     from spingraph_ext.workflows import generate_batch
@@ -55,6 +59,7 @@ def run(args: argparse.Namespace) -> int:
         entries = generate_batch(
             paths,
             args.output,
+            suggest=args.suggest,
             executor=executor,
             workers=args.workers,
             timeout=args.timeout,
@@ -65,8 +70,8 @@ def run(args: argparse.Namespace) -> int:
         )
     rows = []
     for entry in entries:
-        cut = "at the limit; there may be more" if entry.count == args.limit else ""
-        note = printable(options.with_flags(entry.message) or cut)
+        cut = "at the limit; there may be more" if entry.count == args.limit and not args.suggest else ""
+        note = printable(options.with_flags(entry.message) or " ".join([*entry.warnings, cut]).strip())
         rows.append((printable(entry.name), entry.status, str(entry.count), f"{entry.seconds:.1f}", note))
     print(aligned(("crystal", "status", "structures", "seconds", "note"), rows))
     statuses = Counter(entry.status for entry in entries)

@@ -25,6 +25,7 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument("folder", metavar="DIR", help="folder of the search")
     add = parser.add_argument_group("the search").add_argument
     add("--crystal", metavar="FILE", help="start a search among the structures of this crystal")
+    add("--suggest", action="store_true", help="take them from suggest, up to --limit, and not from generate")
     add("--batch-size", type=int, metavar="N", help="most runs under way together (default: 4)")
     add("--max-runs", type=int, metavar="N", help="most runs in all")
     add("--confidence", type=float, metavar="P", help="stop when this sure to have the lowest (default: 0.95)")
@@ -68,9 +69,12 @@ def run(args: argparse.Namespace) -> int:
 
 def _candidates(args: argparse.Namespace) -> list[Any]:
     from spingraph_ext.api.generation import generate
+    from spingraph_ext.api.suggestion import suggest
 
     with progress("Generating", args.quiet) as report:
-        structures = generate(args.crystal, progress=report, **options.library_options(args))
+        structures = (suggest if args.suggest else generate)(
+            args.crystal, progress=report, **options.library_options(args)
+        )
     if not structures:
         raise SpinGraphError("No structure meets these conditions. Allow a larger cell, or drop a condition.")
     return structures

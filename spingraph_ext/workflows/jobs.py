@@ -12,6 +12,7 @@ from pymatgen.core import Structure
 from pymatgen.io.vasp.sets import VaspInputSet
 
 from spingraph_ext.adapters.convert import moments_of
+from spingraph_ext.api import suggestion
 from spingraph_ext.api.generation import generate
 from spingraph_ext.errors import SpinGraphError, warn
 from spingraph_ext.io.dft.common import starting_moments
@@ -23,13 +24,16 @@ from spingraph_ext.workflows.tasks import Task, has_energy
 
 @job(name="enumerate orderings")
 def enumerate_orderings(
-    structure: Structure, enumerator_options: dict[str, Any], generate_options: dict[str, Any] | None
+    structure: Structure,
+    enumerator_options: dict[str, Any],
+    generate_options: dict[str, Any] | None,
+    suggest: bool = False,
 ) -> tuple[list[Structure], list[str]]:
-    """The structures and their origins: from `generate` if it has options, else by pymatgen's strategies."""
+    """The structures and their origins: from `generate` or `suggest` if there are options, else pymatgen's."""
     if generate_options is None:
         enumerator = MagneticStructureEnumerator(structure, **enumerator_options)
         return enumerator.ordered_structures, enumerator.ordered_structure_origins
-    structures: list[Any] = generate(structure, **generate_options)
+    structures: list[Any] = (suggestion.suggest if suggest else generate)(structure, **generate_options)
     records = [one.properties["spingraph"] for one in structures]
     return structures, [f"{record['order']} {record['kind']}" for record in records]
 

@@ -28,6 +28,7 @@ class MagneticOrderingsMaker(magnetism.MagneticOrderingsMaker):
         generate_options: options of `generate`, which then replaces `strategies`, `automatic`, `truncate_by_symmetry`
             and `transformation_kwargs`. An empty dict gives its defaults, noncollinear orderings included.
         spin_orbit, constrain, penalty, radii: as in `vasp_input_set`.
+        suggest: take the orderings from `suggest`, with `generate_options` if there are any. The default `limit` is 10.
         adaptive: run only the orderings that are needed, `batch_size` at a time. The flow then grows as it goes, and
             its output is an `AdaptiveSearchDocument`.
         max_runs, confidence, energy_tolerance: when an adaptive flow stops, as in `find_ground_state`.
@@ -38,6 +39,7 @@ class MagneticOrderingsMaker(magnetism.MagneticOrderingsMaker):
     constrain: bool | str = False
     penalty: float | None = None
     radii: dict[str, float] | None = None
+    suggest: bool = False
     adaptive: bool = False
     batch_size: int = BATCH_SIZE
     max_runs: int | None = None
@@ -52,19 +54,19 @@ class MagneticOrderingsMaker(magnetism.MagneticOrderingsMaker):
         self._goal().check_use(flag("adaptive", self.adaptive))
         if not self.adaptive and (self.max_runs is not None or self.batch_size != BATCH_SIZE):
             raise SpinGraphError("max_runs and batch_size belong to an adaptive flow. Add adaptive=True.")
-        if self.generate_options is not None and self.transformation_kwargs:
-            raise SpinGraphError("transformation_kwargs has no effect beside generate_options. Give one of the two.")
+        if (flag("suggest", self.suggest) or self.generate_options is not None) and self.transformation_kwargs:
+            raise SpinGraphError("transformation_kwargs has no effect beside generate_options or suggest. Drop one.")
         self.default_magmoms: Any = _storable(self.default_magmoms)
         self.generate_options, self.radii = _storable(self.generate_options), _storable(self.radii)
 
     def make(self, structure: Structure) -> Flow:
         """The flow that lists the orderings of a crystal, calculates each and ranks them."""
         names = ("default_magmoms", "strategies", "automatic", "truncate_by_symmetry", "transformation_kwargs")
-        options = self.generate_options
+        options = {} if self.suggest and self.generate_options is None else self.generate_options
         if options is not None and self.default_magmoms and "moments" not in options:
             present = {text for specie in structure.composition for text in (specie.symbol, str(specie))}
             options = options | {"moments": {key: m for key, m in self.default_magmoms.items() if key in present}}
-        orderings = enumerate_orderings(structure, {name: getattr(self, name) for name in names}, options)
+        orderings = enumerate_orderings(structure, {name: getattr(self, name) for name in names}, options, self.suggest)
         spin = {name: getattr(self, name) for name in ("spin_orbit", "constrain", "penalty", "radii")}
         if self.adaptive:
             search = {"goal": asdict(self._goal()), "batch_size": self.batch_size, "orderings": orderings.uuid}

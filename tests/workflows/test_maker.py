@@ -166,6 +166,12 @@ def test_an_adaptive_flow_runs_a_few_in_batches_and_survives_a_failure(vasp):
     assert summary.model.values["J1"] == pytest.approx(bond, rel=0.1)
 
 
+def test_the_orderings_can_come_from_suggest(vasp):
+    summary = run(maker(suggest=True, relax_maker=None, adaptive=True, max_runs=4).make(support.structure("VCl2")))
+    assert (summary.candidates, len(vasp.runs)) == (10, 4)
+    assert summary.outputs[0].order == "coplanar"  # the 120° state, which needs more cells than generate's two
+
+
 def test_unconverged_runs_and_penalties_are_not_ranked_silently(vasp, monkeypatch):
     def document(folder, **_):
         task = vasp.document(folder)

@@ -34,7 +34,9 @@ class Task(NamedTuple):
         return pickle.dumps((os.getcwd(), self.crystal, self.options))
 
 
-def list_tasks(crystals: Crystals, options: Mapping[str, object], per_crystal: OptionsByCrystal) -> list[Task]:
+def list_tasks(
+    crystals: Crystals, options: Mapping[str, object], per_crystal: OptionsByCrystal, suggest: bool
+) -> list[Task]:
     """One task for each distinct name, in the order given."""
     own = {_text(name): dict(values) for name, values in per_crystal.items()}
     known = set(DEFAULTS) - {"progress"}
@@ -46,7 +48,8 @@ def list_tasks(crystals: Crystals, options: Mapping[str, object], per_crystal: O
             crystal = _without_calculator(crystal)
         content = _digest(Path(crystal) if isinstance(crystal, str) else crystal)
         name = _default_name(crystal, content) if name is None else name
-        merged = {**options, **own.get(name, {})}
+        # Without `suggest` the key is that of a release which lacked the switch, so its folders resume.
+        merged = {**options, **own.get(name, {})} | ({"suggest": True} if suggest else {})
         # A named parent may be a file of operations, whose content counts and not its name.
         parent = merged.get("symmetry")
         hashed = merged | ({"symmetry": Path(parent)} if isinstance(parent, str) and os.path.isfile(parent) else {})

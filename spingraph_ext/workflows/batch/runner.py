@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Protocol, runtime_checkable
 
 from spingraph_ext.api.argument_types import FilePath, Progress
+from spingraph_ext.checks import flag
 from spingraph_ext.errors import SpinGraphError, warn
 from spingraph_ext.io.dft.common import positive
 from spingraph_ext.workflows.batch.folder import Batch, BatchEntry, entry_path, read_entry, write_entry
@@ -30,6 +31,7 @@ def generate_batch(
     crystals: Crystals,
     folder: FilePath,
     *,
+    suggest: bool = False,
     executor: Executor | DaskClient | None = None,
     workers: int | None = None,
     timeout: float | None = 600,
@@ -45,6 +47,7 @@ def generate_batch(
 
     Args:
         crystals: paths, Structures or Atoms; a mapping from names to these; or a folder of files.
+        suggest: call `suggest` in place of `generate`. The default `limit` is then 10.
         executor: any `concurrent.futures` executor, or a Dask client. It is left running.
         workers: without an executor, the number of local processes. The default is one for each usable core.
         timeout: seconds for one crystal, or None.
@@ -65,7 +68,7 @@ def generate_batch(
         raise SpinGraphError(
             f"executor={executor!r} cannot be used. Give a concurrent.futures executor or a Dask client."
         )
-    tasks = list_tasks(crystals, options, per_crystal or {})
+    tasks = list_tasks(crystals, options, per_crystal or {}, flag("suggest", suggest))
     folder = Path(folder).absolute()
     entries = _earlier(tasks, folder, retry_failed, overwrite)
     try:

@@ -26,6 +26,7 @@ def serve() -> None:
 
     from spingraph_ext.adapters.convert import as_magnetic
     from spingraph_ext.api.generation import generate
+    from spingraph_ext.api.suggestion import suggest
     from spingraph_ext.errors import SpinGraphError, SpinGraphWarning
 
     requests: queue.SimpleQueue[bytes] = queue.SimpleQueue()
@@ -39,7 +40,7 @@ def serve() -> None:
                 folder, crystal, options = pickle.loads(request)
                 if os.path.isdir(folder):
                     os.chdir(folder)
-                results: Any = generate(crystal, **options)
+                results: Any = (suggest if options.pop("suggest", False) else generate)(crystal, **options)
                 status, cause = "done", ""
                 texts = [json.dumps(as_magnetic(one).as_dict(), cls=MontyEncoder) for one in results]
             except Exception as error:

@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 
 import support
-from spingraph_ext import SpinGraphError, SpinGraphWarning, generate
+from spingraph_ext import SpinGraphError, SpinGraphWarning, generate, suggest
+from spingraph_ext.cli import main
 from spingraph_ext.errors import warn
 from spingraph_ext.workflows import generate_batch, read_batch
 
@@ -107,6 +108,20 @@ def test_a_folder_of_files_and_changed_options(tmp_path, monkeypatch):
     with pytest.raises(SpinGraphError, match="overwrite=True"):
         generate_batch("in", "out", limit=1, **OPTIONS)
     assert generate_batch("in/a_b.cif", "out", limit=1, overwrite=True, **OPTIONS)[0].count == 1
+
+
+def test_suggestions_are_another_result_than_the_full_list(tmp_path, capsys):
+    support.structure("VCl2").to(path := tmp_path / "VCl2.cif")
+    assert main(["batch", str(path), "--suggest", "--output", str(tmp_path / "out"), "--workers", "1"]) == 0
+    records = [
+        [one.properties["spingraph"] for one in found]
+        for found in (read_batch(tmp_path / "out")[0].structures, suggest(path))
+    ]
+    assert len(records[0]) == 10 and [one["probability"] for one in records[0]] == pytest.approx(
+        [one["probability"] for one in records[1]]
+    )
+    assert main(["batch", str(path), "--limit", "10", "--output", str(tmp_path / "out")]) == 2
+    assert "other options" in capsys.readouterr().err
 
 
 def test_a_workers_warnings_reach_the_entry_and_its_standard_input_is_free(tmp_path):
