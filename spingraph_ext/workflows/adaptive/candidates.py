@@ -73,10 +73,12 @@ class Host:
         sites = np.flatnonzero(lengths)
         crystal = replace(self.crystal, sites=sites, moments=lengths[sites])
         nearest = shortest_bond(self._parent, sites)
+        if np.isinf(nearest):
+            raise SpinGraphError("A molecule with one magnetic atom has no bond to fit. Calculate all its structures.")
         # Chains and dimers have one short bond, but how they order is decided by the long ones between them.
         repeats = crystal.lattice[list(crystal.periodic)]
         room_per_site = np.sqrt(np.linalg.det(repeats @ repeats.T)) / len(sites)
-        spacing = max(nearest, room_per_site ** (1 / len(repeats)))
+        spacing = max(nearest, room_per_site ** (1 / len(repeats))) if len(repeats) else nearest
         while True:
             short = max(nearest, SHORT_REACH * spacing)
             terms = Terms(

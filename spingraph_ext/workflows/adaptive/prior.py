@@ -14,7 +14,8 @@ HYPOTHESES = 200
 # Each hypothesis takes a value from each of these ranges.
 DECAY = (2.0, 5.0)  # p, where exchange falls as 1/d^p: slowly in metals, fast in insulators
 BIQUADRATIC = (0.02, 0.4)  # in units of the exchange on the same bond
-ANISOTROPY = (0.002, 0.5)  # likewise; from Mn²⁺ to the 5d and 4f ions
+ANISOTROPY = (3e-5, 0.5)  # likewise; from next to none up to that of the 5d and 4f ions
+STRONG_ANISOTROPY = 0.02  # below this, what the model lacks of the anisotropy shrinks with it
 RINGS = (0.005, 0.3)  # all three- and four-spin terms together, in units of the spread
 SHORTENING = (0.01, 10.0)  # the cost of starting with short moments, in units of the spread
 SHARED_MISFIT = (0.003, 0.3)  # in units of the spread, which is the standard deviation of the candidates' energies
@@ -101,7 +102,8 @@ class Prior:
         nearest = self.basis.distances[self._kinds == "J"].min()
         falling = (nearest / np.maximum(self.basis.distances, nearest)) ** among(DECAY)  # 1 for single-ion terms
         biquadratic = among(BIQUADRATIC) * falling  # a process of higher order falls twice as fast
-        strengths = np.select([self._kinds == "J", self._isotropic], [1.0, biquadratic], among(ANISOTROPY))
+        anisotropy = among(ANISOTROPY)
+        strengths = np.select([self._kinds == "J", self._isotropic], [1.0, biquadratic], anisotropy)
         widths = falling * strengths * random.lognormal(0, SCATTER, falling.shape)
 
         rings = self.basis.ring_part(np.arange(len(self.basis)))
@@ -115,4 +117,7 @@ class Prior:
             on_site = np.repeat(shortening * spread, extra - exchange.shape[1], axis=1)
             widths = np.hstack([widths, np.minimum(shortening, 1) * exchange, on_site])
         shared = among(SHARED_MISFIT) * spread
-        return Hypotheses(widths, shared[:, 0], (among(OWN_MISFIT) * shared)[:, 0])
+        own = among(OWN_MISFIT) * shared
+        if not self.basis.is_isotropic:
+            own *= np.minimum(anisotropy / STRONG_ANISOTROPY, 1)
+        return Hypotheses(widths, shared[:, 0], own[:, 0])

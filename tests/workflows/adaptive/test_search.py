@@ -182,6 +182,12 @@ def test_a_search_that_was_cut_short_resumes_to_the_same_end(tmp_path):
     assert len(find_ground_state(candidates(), lambda: 1 / 0, **options)) == len(whole)
 
 
+def test_an_isotropic_energy_does_not_cost_every_orientation():
+    structures = candidates(symmetry="msg", max_cell_size=2)
+    ranking = find_ground_state(structures, toy, adaptive=True)
+    assert len(ranking) <= 12 and ranking[0].energy_per_atom == pytest.approx(lowest(structures), abs=1e-9)
+
+
 def test_a_prior_probability_chooses_the_first_run():
     structures = [atoms.copy() for atoms in candidates()[:8]]
     for index, atoms in enumerate(structures):
