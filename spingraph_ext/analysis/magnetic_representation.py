@@ -13,13 +13,12 @@ from spingraph_ext.api.selection import MagneticCrystal, prepare
 from spingraph_ext.api.tables import aligned
 from spingraph_ext.errors import LimitError, SpinGraphError
 from spingraph_ext.lattice.crystal import element_of
-from spingraph_ext.lattice.propagation import format_q, parse_q
+from spingraph_ext.lattice.propagation import LONGEST_Q, format_q, parse_q
 from spingraph_ext.representations.little_group import LittleGroup, full_label, little_group
 from spingraph_ext.representations.modes import basis_vectors, dimension, mode_counts
 from spingraph_ext.representations.setting import own_setting
 
 MAX_BASIS_SIZE = 10_000_000  # basis vectors × atoms
-_LONGEST_Q = 1000  # far beyond this, rounding errors would hide that q is on a special point
 _ZERO = 5e-5  # what prints as 0.0000
 
 
@@ -149,8 +148,8 @@ def _one_vector(q: Vectors, periodic: tuple[bool, ...]) -> np.ndarray:
             f"q={format_q(vectors[0])} varies along a direction in which the crystal is not periodic. "
             "Make that component 0, or set pbc=True."
         )
-    if max(map(abs, vectors[0])) > _LONGEST_Q:
-        raise SpinGraphError(f"q={q!r} has a component past {_LONGEST_Q}. Subtract a reciprocal lattice vector.")
+    if max(map(abs, vectors[0])) > LONGEST_Q:
+        raise SpinGraphError(f"q={q!r} has a component past {LONGEST_Q}. Subtract a reciprocal lattice vector.")
     return np.array(vectors[0], dtype=float)
 
 

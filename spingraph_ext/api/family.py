@@ -8,6 +8,7 @@ import numpy as np
 from pymatgen.core import Structure
 
 from spingraph_ext.api import family_model
+from spingraph_ext.api.amplitudes import Coefficients, coefficient_values
 from spingraph_ext.api.results import ResultBuilder
 from spingraph_ext.api.tables import basis_table, symmetry_text
 from spingraph_ext.errors import SpinGraphError
@@ -212,18 +213,10 @@ class Family:
         text = family_model.mcif_text(family, self._results.layout(family.cell), basis, group, self.q)
         write_text(path, text, overwrite=overwrite)
 
-    def structure(self, coefficients: Any) -> Any:
+    def structure(self, coefficients: Coefficients) -> Any:
         """The member Σ coefficients × basis, in μB: Atoms if the crystal was Atoms, else a MagneticStructure."""
-        try:
-            values = np.array(coefficients, dtype=float).reshape(-1)
-        except (TypeError, ValueError):
-            values = np.zeros(0)
-        if len(values) != self.dimension or not np.isfinite(values).all() or not values.any():
-            raise SpinGraphError(
-                f"coefficients={coefficients!r} cannot be used. Give {self.dimension} finite numbers, not all zero."
-            )
         family = self._family
-        pattern = np.tensordot(values, self._solved, 1)
+        pattern = np.tensordot(coefficient_values(coefficients, self.dimension), self._solved, 1)
         if self._supercell is not None:
             pattern = pattern[self._supercell.sites_of(family.cell)]
         symmetry = Symmetry(family.cell, pattern / np.abs(pattern).max())

@@ -11,6 +11,7 @@ from typing import Protocol, TypeVar
 from spingraph_ext.api.options import Options
 from spingraph_ext.errors import SpinGraphError, warn
 from spingraph_ext.labels.symmetry import Symmetry
+from spingraph_ext.lattice.parent import ParentCell
 from spingraph_ext.representations.little_group import full_label
 from spingraph_ext.representations.primary import order_irreps
 from spingraph_ext.representations.properties import Properties
@@ -40,29 +41,13 @@ class ResultFilter:
         self._tensors = [name for name in self._allows if name in TENSORS]
         self._waves = [name for name in self._allows if name in WAVES]
         for label in self._irreps:
-            self._check_label(label)
+            check_irrep_label(label, self._parent, self._axial)
         if self._tensors and not self._axial:
             warn(
                 f"allows={self._tensors!r} depends on the direction of the spins, which a spin space group leaves "
                 "open. An order is kept if some direction allows it, which need not be the one that is returned. "
                 "Pass symmetry='msg' to get the directions."
             )
-
-    def _check_label(self, label: str) -> None:
-        stars = own_setting(self._parent).group.stars
-        known = [full_label(name, self._axial) for star in stars for name in dict.fromkeys(star.real_labels)]
-        if label == "single" or label in known:
-            return
-        if label.startswith("m") and not self._axial:
-            raise SpinGraphError(
-                f"irrep={label!r} is a magnetic irrep, which ties spins to the lattice. Pass symmetry='msg' as well."
-            )
-        joined = [name for name in known if label.removeprefix("m") in name]
-        nearest = joined[:3] or get_close_matches(label, known) or known[:3]
-        raise SpinGraphError(
-            f"irrep={label!r} is not an irrep of {self._parent.symbol}. Give 'single', or a label such as "
-            f"{' or '.join(map(repr, nearest))}."
-        )
 
     def keeps(self, symmetry: Symmetry) -> bool:
         """Whether a result with this exact symmetry is wanted."""
@@ -92,3 +77,21 @@ class ResultFilter:
                     "There may be more further on. Pass limit=None to go through all, or ask for a smaller cell."
                 )
                 return
+
+
+def check_irrep_label(label: str, parent: ParentCell, axial: bool) -> None:
+    """Refuse a value of `irrep` that the crystal does not have."""
+    stars = own_setting(parent).group.stars
+    known = [full_label(name, axial) for star in stars for name in dict.fromkeys(star.real_labels)]
+    if label == "single" or label in known:
+        return
+    if label.startswith("m") and not axial:
+        raise SpinGraphError(
+            f"irrep={label!r} is a magnetic irrep, which ties spins to the lattice. Pass symmetry='msg' as well."
+        )
+    joined = [name for name in known if label.removeprefix("m") in name]
+    nearest = joined[:3] or get_close_matches(label, known) or known[:3]
+    raise SpinGraphError(
+        f"irrep={label!r} is not an irrep of {parent.symbol}. Give 'single', or a label such as "
+        f"{' or '.join(map(repr, nearest))}."
+    )

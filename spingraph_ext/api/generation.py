@@ -18,6 +18,7 @@ from spingraph_ext.api.argument_types import (
 from spingraph_ext.api.family import Family
 from spingraph_ext.api.family_table import FamilyList
 from spingraph_ext.api.filters import ResultFilter
+from spingraph_ext.api.incommensurate.listing import IncommensurateList, incommensurate_families
 from spingraph_ext.api.listing import Listing
 from spingraph_ext.api.loading import load_crystal
 from spingraph_ext.api.options import DEFAULT_LIMIT, DEFAULT_SYMPREC, Options, with_documented_options
@@ -25,6 +26,7 @@ from spingraph_ext.api.planning import constraints, plan
 from spingraph_ext.api.results import ResultBuilder
 from spingraph_ext.api.selection import prepare, prepare_one_orbit
 from spingraph_ext.api.tables import StructureList
+from spingraph_ext.checks import flag
 from spingraph_ext.errors import SpinGraphError, warn
 from spingraph_ext.groups.compatible import CompatibleGroup
 from spingraph_ext.groups.spin_group import SpinGroup
@@ -127,15 +129,20 @@ def enumerate_families(
     require_all_q: bool = False,
     lower_symmetry: bool = False,
     progress: Progress | None = None,
-) -> FamilyList:
+    incommensurate: bool = False,
+) -> FamilyList | IncommensurateList:
     """Every family of magnetic structures, one for each class under the parent, the likeliest first.
 
     `order`, `kind`, `irrep` and `allows` are those of a family's generic member.
 
     Args:
         {options}
+        incommensurate: Take `q` as one irrational vector, alone or with (0, 0, 0), and list its helices, cycloids,
+            spin-density waves and cones, with no supercell; see docs/incommensurate.md.
     """
     options = Options.among(locals())
+    if flag("incommensurate", incommensurate):
+        return incommensurate_families(load_crystal(crystal), options)
     results = _plan(crystal, options)
     request, wanted = results.request, ResultFilter(results.request, options)
     families = list(wanted.apply(all_families(request, progress)))

@@ -46,7 +46,7 @@ def plan(crystal: MagneticCrystal, options: Options) -> ResultBuilder:
         if max_size > 1:
             _report_vacuum(parent)
     if symmetry_name(options.symmetry) in ("ssg", "msg") and not _crosses_vacuum(parent, supercell, waves):
-        crystal = _without_stacking(crystal, options.symprec)
+        crystal = without_stacking(crystal, options.symprec)
         to_new_basis = rounded(np.linalg.solve(parent.input_matrix, crystal.parent.input_matrix))
         parent = crystal.parent
         supercell = None if supercell is None else supercell @ to_new_basis
@@ -55,9 +55,7 @@ def plan(crystal: MagneticCrystal, options: Options) -> ResultBuilder:
         raise SpinGraphError("require_all_q=True has no vectors to require. Give q as well.")
 
     kinds = tuple(options.kind or KINDS)
-    orders = tuple(order for order in ALL_ORDERS if options.order is None or order.label in options.order)
-    if kinds == ("altermagnet",):  # they are collinear by definition
-        orders = tuple(order for order in orders if order is SpinOrder.COLLINEAR)
+    orders = wanted_orders(options)
     groups = (ParentGroup.isotropic(parent),)
     request = Request(parent, crystal.sites, groups, supercell, waves, max_size, orders, kinds, options.require_all_q)
     request = replace(request, groups=_parent_groups(options.symmetry, request))
@@ -67,6 +65,13 @@ def plan(crystal: MagneticCrystal, options: Options) -> ResultBuilder:
             f"q={options.q!r} needs more than max_cell_size={max_size} cells. Raise it, or leave it out."
         )
     return ResultBuilder(crystal, request, symmetry_name(options.symmetry), vectors)
+
+
+def wanted_orders(options: Options) -> tuple[SpinOrder, ...]:
+    orders = tuple(order for order in ALL_ORDERS if options.order is None or order.label in options.order)
+    if tuple(options.kind or ()) == ("altermagnet",):  # they are collinear by definition
+        return tuple(order for order in orders if order is SpinOrder.COLLINEAR)
+    return orders
 
 
 def constraints(crystal: MagneticCrystal, options: Options) -> Constraints:
@@ -121,7 +126,7 @@ def _crosses_vacuum(parent: ParentCell, supercell: np.ndarray | None, waves: Wav
     )
 
 
-def _without_stacking(crystal: MagneticCrystal, symprec: float) -> MagneticCrystal:
+def without_stacking(crystal: MagneticCrystal, symprec: float) -> MagneticCrystal:
     """A layer, wire or molecule with the symmetry that it has by itself. A solid stays as it is."""
     lengths = np.zeros(len(crystal.parent.kinds))
     lengths[crystal.sites] = crystal.lengths

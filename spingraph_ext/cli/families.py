@@ -1,7 +1,6 @@
 """`spingraph families`: a table of the families, the general member of each, their mcifs and their graph."""
 
 import argparse
-from collections.abc import Iterable
 from io import BytesIO
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,7 +11,9 @@ from spingraph_ext.errors import SpinGraphError
 
 if TYPE_CHECKING:
     from spingraph_ext.api.family import Family
+    from spingraph_ext.api.incommensurate.family import IncommensurateFamily
 
+_AMPLITUDES = "Fourier amplitudes in the primitive cell:"
 _PICTURES = ("png", "pdf", "svg")
 
 
@@ -29,6 +30,9 @@ def add_parser(subparsers: Any) -> None:
     )
     options.add_file(parser)
     options.add_family_options(parser)
+    parser.add_argument(
+        "--incommensurate", action="store_true", help="take --q as irrational; add --q 0 0 0 for cones and fans"
+    )
     parser.add_argument("--limit", type=options.limit, metavar="N|all", help="most families (default: all)")
     parser.add_argument("--brief", action="store_true", help="print the list without the bases")
     add = parser.add_argument_group("files to write").add_argument
@@ -40,7 +44,6 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Write the files, so that a closed pipe does not cost them, then print the table and each basis."""
-    from spingraph_ext.api.family_table import orbit_texts
     from spingraph_ext.api.generation import enumerate_families
     from spingraph_ext.io.files import read_crystal
 
@@ -49,7 +52,7 @@ def run(args: argparse.Namespace) -> int:
     _check_files(args)
     crystal = read_crystal(args.file, block=args.block)
     with progress("Magnetic cells", args.quiet) as report:
-        families = enumerate_families(crystal, progress=report, **given)
+        families = enumerate_families(crystal, progress=report, incommensurate=args.incommensurate, **given)
         shown = families[: args.limit]
         listing = str(shown)
     if not families:
@@ -58,14 +61,7 @@ def run(args: argparse.Namespace) -> int:
     notes = _write_files(shown, args)
     print(*map(printable, listing.split("\n")), sep="\n")
     if not args.brief:
-        parent = shown[0].structure([1] * shown[0].dimension).properties["spingraph"]["parent"]
-        for number, family in enumerate(shown, 1):
-            print(f"\nFamily {number}: {repr(family).removeprefix('Family(').removesuffix(')')}")
-            print(f"Cell: {cell_text(family.cell.lattice.matrix)}")
-            print(printable(f"Orbits: {'; '.join(orbit_texts(family))}"))
-            print(*map(printable, family.table().splitlines()), sep="\n")
-            if args.q:
-                print(f"Fourier amplitudes in the primitive cell:\n{_fourier_table(family, parent)}")
+        (_print_modulated if args.incommensurate else _print_bases)(shown, args)
     if len(shown) < len(families):
         say(f"The list was cut at {len(shown)} of {len(families)}. Pass a larger --limit, or --limit all.")
     for note in notes:
@@ -73,7 +69,35 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
+def _print_bases(families: "list[Family]", args: argparse.Namespace) -> None:
+    from spingraph_ext.api.amplitudes import fourier_table
+    from spingraph_ext.api.family_table import orbit_texts
+    from spingraph_ext.lattice.propagation import format_q
+
+    parent = families[0].structure([1] * families[0].dimension).properties["spingraph"]["parent"]
+    for number, family in enumerate(families, 1):
+        print(_heading(number, family))
+        print(f"Cell: {cell_text(family.cell.lattice.matrix)}")
+        print(printable(f"Orbits: {'; '.join(orbit_texts(family))}"))
+        print(*map(printable, family.table().splitlines()), sep="\n")
+        if args.q:
+            amplitudes = {format_q(q): values for q, values in family.fourier_amplitudes.items()}
+            print(f"{_AMPLITUDES}\n{fourier_table(amplitudes, parent['species'], parent['positions'])}")
+
+
+def _print_modulated(families: "list[IncommensurateFamily]", args: argparse.Namespace) -> None:
+    for number, family in enumerate(families, 1):
+        print(_heading(number, family), "Superspace operations:", family.operations, _AMPLITUDES, sep="\n")
+        print(*map(printable, family.table().splitlines()), sep="\n")
+
+
+def _heading(number: int, family: object) -> str:
+    return f"\nFamily {number}: {repr(family).partition('(')[2].removesuffix(')')}"
+
+
 def _check_files(args: argparse.Namespace) -> None:
+    if args.incommensurate and (args.output is not None or args.graph is not None):
+        raise SpinGraphError("--output and --graph are for commensurate families. Leave them out, or give a fraction.")
     outputs.check_output(args)
     if args.graph is not None:
         outputs.check_file("--graph", Path(args.graph), "groups.pdf", args)
@@ -102,29 +126,3 @@ def _write_files(families: "list[Family]", args: argparse.Namespace) -> list[str
         write_bytes(args.graph, picture.getvalue(), overwrite=args.overwrite)
         notes.append(f"Wrote {args.graph}.")
     return notes
-
-
-def _fourier_table(family: "Family", parent: dict[str, Any]) -> str:
-    from spingraph_ext.api.tables import aligned
-    from spingraph_ext.lattice.propagation import format_q
-
-    rows = []
-    for q, amplitudes in family.fourier_amplitudes.items():
-        for atom, (species, position) in enumerate(zip(parent["species"], parent["positions"], strict=True)):
-            if abs(amplitudes[:, atom]).max() > 5e-5:
-                place = ", ".join(f"{round(x, 5) + 0.0:.5f}" for x in position)
-                amplitude = ", ".join(map(_complex_sum, amplitudes[:, atom].T))
-                rows.append((format_q(q), str(atom), species, f"({place})", f"({amplitude})"))
-    return aligned(("q", "atom", "species", "position", "S(q) (x, y, z)"), rows)
-
-
-def _complex_sum(factors: Iterable[complex]) -> str:
-    """Such as "0.5 a1 + (0.25-0.433i) a2"."""
-    terms = []
-    for index, factor in enumerate(factors, 1):
-        real, imaginary = round(factor.real, 4), round(factor.imag, 4)
-        if real and imaginary:
-            terms.append(f"({real:g}{imaginary:+g}i) a{index}")
-        elif real or imaginary:
-            terms.append(f"{real:g} a{index}" if real else f"{imaginary:g}i a{index}")
-    return " + ".join(terms).replace("+ -", "- ") or "0"

@@ -10,7 +10,8 @@ from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.vocabulary import KINDS, ORDERS, PROPERTIES
 
 _SEARCH = ("batch_size", "max_runs", "confidence", "energy_tolerance")
-_FLAGS = "|".join((*DEFAULTS, *_SEARCH, "block", "overwrite", "workers", "timeout", "moment_tolerance", "loose"))
+_OTHERS = ("block", "overwrite", "workers", "timeout", "moment_tolerance", "loose", "incommensurate")
+_FLAGS = "|".join((*DEFAULTS, *_SEARCH, *_OTHERS))
 _NUMBERS = re.compile(r"(?=.*\d)[-+−\d\s.,/()\[\]eE]+")
 
 

@@ -56,15 +56,18 @@ def fourier_graphs(
     target_waves = waves.numerators[wave_images[operations]]  # (g, b, waves, 3): q' times the denominator
     turns = steps @ target_waves.transpose(0, 1, 3, 2) % waves.denominator
     phases = np.exp(2j * np.pi / waves.denominator * turns).reshape(count, batch, sites * size, 1, 1)
-    blocks = phases * generators.spins[:, :, None]
-    # A complex matrix A + iB acts on (Re, Im) as [[A, -B], [B, A]].
     matrices = np.empty((count + 1, batch, sites * size, 6, 6))
-    matrices[:count, ..., :3, :3] = matrices[:count, ..., 3:, 3:] = blocks.real
-    matrices[:count, ..., 3:, :3], matrices[:count, ..., :3, 3:] = blocks.imag, -blocks.imag
+    matrices[:count] = on_real_and_imaginary(phases * generators.spins[:, :, None])
     matrices[count] = _CONJUGATION
     targets = np.empty((count + 1, batch, sites, size), dtype=int)
     targets[:count] = images[operations][..., None] * size + wave_images[operations][:, :, None]
     targets[count] = np.arange(sites)[:, None] * size + waves.opposite
-    loops = np.zeros((*generators.loops.shape[:2], 6, 6))
-    loops[..., :3, :3] = loops[..., 3:, 3:] = generators.loops
-    return ConstraintGraphs(targets.reshape(count + 1, batch, -1), matrices, loops)
+    return ConstraintGraphs(targets.reshape(count + 1, batch, -1), matrices, on_real_and_imaginary(generators.loops))
+
+
+def on_real_and_imaginary(blocks: np.ndarray) -> np.ndarray:
+    """Complex matrices A + iB (..., 3, 3) as they act on (Re, Im): [[A, -B], [B, A]], shape (..., 6, 6)."""
+    matrices = np.empty((*blocks.shape[:-2], 6, 6))
+    matrices[..., :3, :3] = matrices[..., 3:, 3:] = blocks.real
+    matrices[..., 3:, :3], matrices[..., :3, 3:] = blocks.imag, -blocks.imag
+    return matrices

@@ -66,6 +66,9 @@ def read_magnetic(path: FilePath, *, block: str | int | None = None) -> Magnetic
     It reads mcif, spinCIF, extxyz and JSON, the input and output of VASP and pw.x, and whatever else ASE opens. `block`
     chooses among several structures, by data block name or by index.
 
+    A superspace mcif gives a commensurate approximant, with a warning. `properties["spingraph"]["incommensurate"]`
+    keeps the true "q", and the file's "cell" to which it refers.
+
     A calculation gives its last geometry and its final moments, in the Cartesian frame. Those that it started from are
     the site property `initial_magmom`, if they are known. A converged run of VASP or pw.x also gives
     `properties["energy"]`, in eV without a constraint's penalty, and, where constraining fields are printed, the site

@@ -12,11 +12,12 @@ import numpy as np
 
 from spingraph_ext.errors import LimitError, SpinGraphError
 from spingraph_ext.lattice.integer import IDENTITY, cell_points, hermite, reducing_matrix, rounded, volume
-from spingraph_ext.lattice.tolerances import NEGLIGIBLE, NEGLIGIBLE_DIGITS
+from spingraph_ext.lattice.tolerances import NEGLIGIBLE, NEGLIGIBLE_DIGITS, ROUNDING_DIGITS
 
 Vector = tuple[Fraction, ...]
 
 MAX_DENOMINATOR = 200
+LONGEST_Q = 1000  # far beyond this, rounding errors would hide that an incommensurate q is on a special line
 _DECIMAL_DENOMINATOR = 24  # the largest that a rounded decimal is taken to stand for
 _THREE_DECIMALS, _FOUR_DECIMALS = 7e-4, 7e-5  # 0.666 and 0.667 both stand for 2/3
 _THREE_DECIMAL_DENOMINATOR = 12  # past it, fractions lie so close that three decimals would match by chance
@@ -27,6 +28,25 @@ _NEIGHBOURS = np.array(list(product((0, 1, -1), repeat=3)))
 
 def parse_q(q: Any) -> list[Vector]:
     """One vector or several, with numbers, fractions or strings such as "1/3" as components."""
+    return [_commensurate(vector) for vector in _rows(q)]
+
+
+def parse_any_q(q: Any, periodic: Sequence[bool]) -> tuple[np.ndarray, np.ndarray]:
+    """Vectors (m, 3) that may be incommensurate: as they are given, and with each rounded third or sixth made exact."""
+    given = np.array([_numbers(vector)[1] for vector in _rows(q)], dtype=float)
+    if np.abs(given).max() > LONGEST_Q:
+        raise SpinGraphError(f"q={q!r} has a component past {LONGEST_Q}. Subtract a reciprocal lattice vector.")
+    if (given[:, ~np.array(periodic)] % 1).any():
+        raise SpinGraphError(
+            f"q={q!r} varies along a direction in which the crystal is not periodic. "
+            "Make that component 0, or set pbc=True."
+        )
+    sixths = np.rint(6 * given)
+    is_rounded = (np.abs(given - sixths / 6) < _THREE_DECIMALS) & (sixths % 3 > 0)  # decimals hold halves exactly
+    return given, np.where(is_rounded, sixths / 6, given)
+
+
+def _rows(q: Any) -> list[list[Any]]:
     shape = SpinGraphError(f"q={q!r} is not a list of vectors. Give three components each, as in q=['1/3', 0, 0].")
     rows = _items(q)
     if not rows:
@@ -34,7 +54,7 @@ def parse_q(q: Any) -> list[Vector]:
     vectors = [rows] if all(len(_items(row)) <= 1 for row in rows) else [_items(row) for row in rows]
     if any(len(vector) != 3 for vector in vectors):
         raise shape
-    return [_commensurate(vector) for vector in vectors]
+    return vectors
 
 
 def _items(value: Any) -> list[Any]:
@@ -43,13 +63,20 @@ def _items(value: Any) -> list[Any]:
     return list(value) if isinstance(value, Iterable) and getattr(value, "ndim", None) != 0 else []
 
 
-def _commensurate(vector: Sequence[Any]) -> Vector:
+def _numbers(vector: Sequence[Any]) -> tuple[list[str], list[Fraction]]:
+    """The components as text, and their exact values."""
     texts = [str(x).replace("\N{MINUS SIGN}", "-") for x in vector]
-    name = f"({', '.join(texts)})"
     try:
-        values = [Fraction(text) if "/" in text else Fraction(float(text)) for text in texts]
+        return texts, [Fraction(text) if "/" in text else Fraction(float(text)) for text in texts]
     except (ValueError, ZeroDivisionError, OverflowError):
-        raise SpinGraphError(f"q={name} must hold finite numbers or fractions such as '1/3'; NaN is neither.") from None
+        raise SpinGraphError(
+            f"q={format_q(texts)} must hold finite numbers or fractions such as '1/3'; NaN is neither."
+        ) from None
+
+
+def _commensurate(vector: Sequence[Any]) -> Vector:
+    texts, values = _numbers(vector)
+    name = format_q(texts)
     nearest = [value.limit_denominator(_DECIMAL_DENOMINATOR) for value in values]
     result = []
     for text, value, near in zip(texts, values, nearest, strict=True):
@@ -71,7 +98,8 @@ def _commensurate(vector: Sequence[Any]) -> Vector:
             hint = exact if abs(value - exact) < _FULL_PRECISION else "1/25"
             raise SpinGraphError(
                 f"q={name} is incommensurate. The nearest commensurate vector is {format_q(nearest)}: pass that, or "
-                f"write a fraction with a denominator up to {MAX_DENOMINATOR} as a string such as '{hint}'."
+                f"write a fraction with a denominator up to {MAX_DENOMINATOR} as a string such as '{hint}'. "
+                "To keep it as it is, list its families with incommensurate=True."
             )
     return tuple(result)
 
@@ -79,6 +107,11 @@ def _commensurate(vector: Sequence[Any]) -> Vector:
 def format_q(vector: Iterable[Any]) -> str:
     """Such as (1/3, 0, 0)."""
     return f"({', '.join(map(str, vector))})"
+
+
+def decimal_q(vector: Iterable[float]) -> str:
+    """Such as (0, 0, 0.1651)."""
+    return format_q(f"{round(float(x), ROUNDING_DIGITS) + 0.0:.6g}" for x in vector)
 
 
 def _numerators(vectors: Sequence[Vector], input_matrix: np.ndarray, denominator: int) -> np.ndarray:

@@ -4,6 +4,7 @@ The primary irreps are those whose parts alone lower the symmetry to that of the
 secondary: symmetry allows them once the primary ones are there. A continuous transition has one primary irrep (Landau).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -45,7 +46,7 @@ def order_irreps(setting: Setting, cell: MagneticCell, pattern: np.ndarray, axia
     parts = parts_of(setting, cell, pattern, axial)
     primary, single = [0], True
     if len(parts) > 1:
-        primary, single = _SymmetryOfSums(cell, [part.pattern for part in parts], axial).primary()
+        primary, single = primary_parts(len(parts), _SymmetryOfSums(cell, [part.pattern for part in parts], axial).size)
     secondary = [place for place in range(len(parts)) if place not in primary]
     primary_labels, secondary_labels = (tuple(parts[place].label for place in some) for some in (primary, secondary))
     return OrderIrreps(primary_labels, secondary_labels, single, setting.text)
@@ -79,20 +80,21 @@ class _SymmetryOfSums:
             free_axes, matches = int((np.linalg.eigvalsh(overlaps[0]) < _KEPT).sum()), (overlaps**2).sum((1, 2))
         return free_axes, int((matches > matches[0] * (1 - _KEPT)).sum())
 
-    def primary(self) -> tuple[list[int], bool]:
-        """The places of the primary parts, and whether each is enough alone."""
-        every = list(range(len(self._overlaps)))
-        lowest = self.size(every)
-        if alone := [place for place in every if self.size([place]) == lowest]:
-            return alone, True
-        chosen: list[int] = []
-        while not chosen or self.size(chosen) > lowest:  # add the part that breaks the most symmetry
-            left = (place for place in every if place not in chosen)
-            chosen.append(min(left, key=lambda place: self.size([*chosen, place])))
-        for place in chosen[:-1]:  # a later one can make an earlier one needless
-            if self.size(others := [other for other in chosen if other != place]) == lowest:
-                chosen = others
-        return sorted(chosen), False
+
+def primary_parts(count: int, size: Callable[[list[int]], tuple[int, ...]]) -> tuple[list[int], bool]:
+    """The places of the primary parts, and whether each is enough alone. `size` measures the symmetry of a sum."""
+    every = list(range(count))
+    lowest = size(every)
+    if alone := [place for place in every if size([place]) == lowest]:
+        return alone, True
+    chosen: list[int] = []
+    while not chosen or size(chosen) > lowest:  # add the part that breaks the most symmetry
+        left = (place for place in every if place not in chosen)
+        chosen.append(min(left, key=lambda place: size([*chosen, place])))
+    for place in chosen[:-1]:  # a later one can make an earlier one needless
+        if size(others := [other for other in chosen if other != place]) == lowest:
+            chosen = others
+    return sorted(chosen), False
 
 
 @lru_cache(maxsize=4)

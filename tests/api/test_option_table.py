@@ -9,7 +9,11 @@ from spingraph_ext.api.options import DEFAULTS
 from spingraph_ext.cli import main
 
 CALLS = ["generate", "iter_structures", "enumerate_families", "SymmetricMagneticTransformation"]
-OWN_DEFAULTS = {("iter_structures", "limit"): None}
+OWN_DEFAULTS = {
+    ("iter_structures", "limit"): None,
+    ("enumerate_families", "incommensurate"): False,
+    ("SymmetricMagneticTransformation", "suggest"): False,
+}
 
 
 def options_of(call):
@@ -20,7 +24,7 @@ def options_of(call):
 @pytest.mark.parametrize("call", CALLS)
 def test_defaults_are_the_described_ones_and_types_are_stated(call):
     for name, parameter in options_of(call).items():
-        assert parameter.default == OWN_DEFAULTS.get((call, name), DEFAULTS[name])
+        assert parameter.default == (OWN_DEFAULTS[call, name] if (call, name) in OWN_DEFAULTS else DEFAULTS[name])
         assert str(parameter.annotation) != "typing.Any"
 
 

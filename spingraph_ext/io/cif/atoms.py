@@ -44,7 +44,7 @@ def listed_atoms(block: Block, lattice: np.ndarray) -> list[ListedAtom]:
     count = max(len(block.column(f"_atom_site_{kind}_{axis}")) for axis in "xyz")
     check_site_count(count)
     names, types, shares, flags, *coordinates = (
-        _column(block, f"_atom_site_{name}", count)
+        loop_column(block, f"_atom_site_{name}", count)
         for name in ("label", "type_symbol", "occupancy", "calc_flag", f"{kind}_x", f"{kind}_y", f"{kind}_z")
     )
     labels = [name or f"{symbol}{index}" for index, (name, symbol) in enumerate(zip(names, types, strict=True), 1)]
@@ -75,7 +75,8 @@ def listed_atoms(block: Block, lattice: np.ndarray) -> list[ListedAtom]:
     return atoms
 
 
-def _column(block: Block, tag: str, count: int) -> list[str | None]:
+def loop_column(block: Block, tag: str, count: int) -> list[str | None]:
+    """The `count` values of a column, all None if it is absent."""
     values = block.column(tag) or [None] * count
     if len(values) != count:
         raise SpinGraphError(f"{tag} has {len(values)} values where {count} are needed. Put it in the same loop.")
@@ -86,7 +87,7 @@ def _moment_rows(block: Block, lattice: np.ndarray, atom_labels: list[str]) -> l
     """The label and Cartesian moment of each row of the moment loop that has one."""
     loop = next((name + "." for name in _MOMENT_LOOPS if block.has(name)), None)
     if loop is None:
-        rows = zip(atom_labels, _column(block, _SCALAR_MOMENT, len(atom_labels)), strict=True)
+        rows = zip(atom_labels, loop_column(block, _SCALAR_MOMENT, len(atom_labels)), strict=True)
         return [(label, np.array([0, 0, number(text, f"The moment of {label}")])) for label, text in rows if text]
     # Moments that are columns of the atom loop need no labels of their own.
     labels = block.column(loop + "label", "_magnetic_atom_site_label") or atom_labels
@@ -99,8 +100,8 @@ def _moment_rows(block: Block, lattice: np.ndarray, atom_labels: list[str]) -> l
     }
     found: dict[int, np.ndarray] = {}
     for form, (suffixes, basis) in forms.items():
-        lists = _column(block, loop + form, len(labels))
-        columns = [_column(block, loop + form + suffix, len(labels)) for suffix in suffixes]
+        lists = loop_column(block, loop + form, len(labels))
+        columns = [loop_column(block, loop + form + suffix, len(labels)) for suffix in suffixes]
         for index, label in enumerate(labels):
             listed: list[str | None] = [*(lists[index] or "").strip("[]").replace(",", " ").split()]
             texts = listed or [column[index] for column in columns]

@@ -15,7 +15,8 @@ from spingraph_ext.io.cif.syntax import Block
 from spingraph_ext.io.cif.unread import refuse_unread_operations, refuse_unread_symmetry
 
 MAX_OPERATIONS = 100_000
-_INCOMMENSURATE = (
+MODULATION_TAGS = (
+    "_cell_modulation_dimension",
     "_cell_wave_vector",
     "_space_group_symop_magn_ssg",
     "_space_group_symop_ssg",
@@ -40,10 +41,11 @@ def block_operations(block: Block) -> SpinGroup:
     The rotations are floats, since a cell of lower symmetry than its group makes some fractional. In a plain CIF the
     spins are those of operations without time reversal. The spin-only group is left to the caller.
     """
-    if block.has(*_INCOMMENSURATE) or block.value("_cell_modulation_dimension") not in (None, "0"):
+    if block.has(*MODULATION_TAGS[1:]) or block.value(MODULATION_TAGS[0]) not in (None, "0"):
         raise SpinGraphError(
-            "The structure is incommensurate (it has a modulation or a superspace group), and only commensurate "
-            "structures can be read. Save a commensurate approximant in a supercell."
+            "The structure is incommensurate (it has a modulation or a superspace group). Of such files only the atoms "
+            "and moments of an mcif are read, which must list _cell_wave_vector and "
+            "_space_group_symop_magn_ssg_operation.algebraic. Otherwise save a commensurate approximant in a supercell."
         )
     lattice = block_lattice(block)
     if block.has("_space_group_symop_spin_operation"):

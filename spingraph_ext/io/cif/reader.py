@@ -14,6 +14,7 @@ from spingraph_ext.io.cif.frames import block_lattice, direction, spin_frame, sp
 from spingraph_ext.io.cif.operations import block_operations, is_magnetic
 from spingraph_ext.io.cif.shared_sites import SPECIES_MOMENTS, WHOLE_SITE_TAG, record_of
 from spingraph_ext.io.cif.sites import ROUNDED_POSITION, SAME_SITE, Site, alike, clusters, mean_moment, merged_sites
+from spingraph_ext.io.cif.superspace import Superspace, is_superspace
 from spingraph_ext.io.cif.symbols import is_standardised, stated_bns
 from spingraph_ext.io.cif.syntax import Block, parse_blocks
 from spingraph_ext.io.cif.unread import refuse_unread_moments
@@ -39,7 +40,12 @@ def structure_blocks(text: str, prefer_moments: bool, every: bool) -> list[Block
 
 
 def block_structure(block: Block) -> Structure:
-    """All sites of the block's own cell, in the order of the listed atoms, each with its atom's label."""
+    """All sites of the block's own cell, in the order of the listed atoms, each with its atom's label.
+
+    A superspace block gives the supercell of a commensurate approximant.
+    """
+    if is_superspace(block):
+        return _approximant(block)
     group = block_operations(block)
     if not has_moments(block):
         refuse_unread_moments(block)
@@ -53,9 +59,26 @@ def block_structure(block: Block) -> Structure:
     for atom in listed_atoms(block, group.lattice):
         images += _orbit(atom, group)
         check_site_count(len(images))
-    sites = merged_sites(images, group.lattice, len(group) > 1)
+    return _structure(images, group.lattice, len(group) > 1, block)
+
+
+def _approximant(block: Block) -> Structure:
+    superspace = Superspace.of(block)
+    group, images = superspace.group, []
+    atoms = listed_atoms(superspace.basic, group.lattice)
+    superspace.check_labels(atoms)
+    for atom in atoms:
+        images += superspace.in_supercell(atom, _orbit(atom, group))
+        check_site_count(len(images))
+    structure = _structure(images, superspace.supercell @ group.lattice, len(group) > 1, block)
+    structure.properties["spingraph"] = superspace.announce()
+    return structure
+
+
+def _structure(images: list[ListedAtom], lattice: np.ndarray, symmetric: bool, block: Block) -> Structure:
+    sites = merged_sites(images, lattice, symmetric)
     return Structure(
-        group.lattice,
+        lattice,
         [site.composition for site in sites],
         [site.position for site in sites],
         site_properties=_moment_properties(sites, block) if has_moments(block) else None,

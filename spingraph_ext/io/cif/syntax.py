@@ -17,6 +17,7 @@ from spingraph_ext.io.decoding import typed_plainly
 _WANTED = re.compile(
     r"(?:^|\s)_(?:cell[._](?:length|angle|modulation|wave)|atom_type[._](?:symbol|oxid)|spingraph"
     r"|(?:magnetic_)?atom_site[._](?:label|type_symbol|fract_|cartn_|occupancy|calc_flag|moment|magmom|spin_moment)"
+    r"|atom_site[._](?:fourier_wave|(?:displace|occ)_(?:fourier|special))"
     r"|(?:space_group|symmetry)[._](?:symop|equiv|magn_ssg|(?:space_group_)?name_h|it_|int_tables)"
     r"|space_group_spin[._](?:t\w*_spinframe|spinframe|collinear|coplanar|rotation)"
     r"|space_group[._]magn[._](?:ssg|\w+_bns)|magnetic_space_group[._](?:symop|bns_n|transform))",
