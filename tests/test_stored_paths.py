@@ -18,7 +18,8 @@ STORED = {  # never remove a line
     "spinmodel": ["SpinModel"],
     "spinmodel.model": ["SpinModel"],  # in pickles
     "workflows.maker": ["MagneticOrderingsMaker"],
-    "workflows.summary": ["NoncollinearOrderingsDocument", "NoncollinearOutput"],
+    "workflows.summary": ["NoncollinearOrderingsDocument", "NoncollinearOutput", "AdaptiveSearchDocument"],
+    "workflows.search_job": ["choose_orderings"],
     "workflows.jobs": ["enumerate_orderings", "run_orderings", "carry_moments", "summarise_orderings"],
 }
 

@@ -67,10 +67,13 @@ def bond_orbits(parent: ParentCell, sites: np.ndarray, cutoff: float) -> list[tu
 
 
 def shortest_bond(parent: ParentCell, sites: np.ndarray) -> float:
-    """The least distance between two magnetic atoms, in Å."""
+    """The least distance between two magnetic atoms, in Å; infinite for a molecule with only one."""
     rows = (reducing_matrix(parent.lattice, parent.periodic) @ parent.lattice)[list(parent.periodic)]
-    _, vectors = bonds_within(parent, sites, float(np.linalg.norm(rows, axis=1).min()))
-    return float(np.linalg.norm(vectors, axis=1).min())
+    across = np.linalg.norm(
+        np.ptp(parent.positions[sites] @ parent.lattice, axis=0)
+    )  # a molecule's sites lie within it
+    _, vectors = bonds_within(parent, sites, float(np.linalg.norm(rows, axis=1).min() if len(rows) else across))
+    return float(np.linalg.norm(vectors, axis=1).min(initial=np.inf))
 
 
 def reverse(bonds: np.ndarray) -> np.ndarray:

@@ -96,15 +96,17 @@ class Mapper:
         lattice[repeats] = rows
         if not repeats.all():
             normals = np.linalg.svd(rows)[2][len(rows) :]
-            left, _, right = np.linalg.svd(self._reduced[~repeats] @ normals.T)
-            lattice[~repeats] = np.linalg.norm(self._reduced[~repeats], axis=1)[:, None] * (left @ right @ normals)
+            # The crystal's own vectors are turned together, since those of a wire need not be perpendicular.
+            frame, shape = np.linalg.qr(self._reduced[~repeats].T)
+            left, _, right = np.linalg.svd(frame.T @ normals.T)
+            lattice[~repeats] = shape.T @ left @ right @ normals
         return reducing_matrix(lattice, self.crystal.periodic) @ lattice
 
     def _matrices(self, lattice: np.ndarray, cells: int, slack: float, seen: set[bytes]) -> Iterator[np.ndarray]:
         """Unseen, inequivalent supercells (3, 3) of the reduced lattice that have the cell's shape within `slack`."""
         inverse, repeats = np.linalg.inv(self._reduced), np.array(self.crystal.periodic)
         ratio = np.linalg.det(lattice @ inverse)
-        swelling = (abs(ratio) / cells) ** (1 / repeats.sum())
+        swelling = (abs(ratio) / cells) ** (1 / max(repeats.sum(), 1))
         if abs(swelling - 1) > MAX_STRAIN:
             return
         lattice = lattice / np.where(repeats, swelling, 1)[:, None]

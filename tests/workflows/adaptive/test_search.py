@@ -193,3 +193,16 @@ def test_a_prior_probability_chooses_the_first_run():
     for index, atoms in enumerate(structures):
         atoms.info = {"spingraph": atoms.info["spingraph"] | {"probability": 0.5 if index == 5 else 0.01}}
     assert order_of_runs(structures)[0][0] == 5
+
+
+@pytest.mark.parametrize("periodic", [True, False])
+def test_a_wire_and_a_ring_molecule(periodic):
+    ring = [[2.5 * np.cos(angle), 2.5 * np.sin(angle), 0] for angle in np.arange(6) * np.pi / 3]
+    crystal = Atoms("Fe", cell=[2.5, 12, 12], pbc=[True, False, False]) if periodic else Atoms("Fe6", ring)
+    structures = generate(crystal, order="collinear", equal_moments=True, **{"max_cell_size": 4} if periodic else {})
+
+    def calculator(atoms):
+        signs = np.sign(atoms.get_initial_magnetic_moments())[np.argsort(atoms.positions[:, 0]) if periodic else ...]
+        return SinglePointCalculator(atoms, energy=0.01 * signs @ np.roll(signs, 1))
+
+    assert find_ground_state(structures, calculator, adaptive=True)[0].energy_per_atom == pytest.approx(-0.01)
