@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from spingraph_ext.view.magnon_plot import plot_magnons
     from spingraph_ext.view.notebook import notebook_html
     from spingraph_ext.view.page import write_page
+    from spingraph_ext.view.pattern_plot import plot_pattern
     from spingraph_ext.view.static import plot_structures
     from spingraph_ext.view.subgroups import plot_subgroups
 
@@ -21,6 +22,7 @@ __all__ = [
     "plot_interactions",
     "plot_magnons",
     "plot_parity",
+    "plot_pattern",
     "plot_structure_3d",
     "plot_structures",
     "plot_subgroups",
@@ -38,6 +40,7 @@ __getattr__ = loader(
         "view.magnon_plot": ("plot_magnons",),
         "view.notebook": ("notebook_html",),
         "view.page": ("write_page",),
+        "view.pattern_plot": ("plot_pattern",),
         "view.static": ("plot_structures",),
         "view.subgroups": ("plot_subgroups",),
     },

@@ -1,0 +1,89 @@
+"""`spingraph solve`: from a neutron powder pattern to the magnetic structure."""
+
+import argparse
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+from spingraph_ext.api.options import DEFAULT_SYMPREC
+from spingraph_ext.cli import options, outputs
+from spingraph_ext.cli.terminal import printable, progress, say
+from spingraph_ext.errors import SpinGraphError
+
+_PICTURES = ("png", "pdf", "svg")
+
+
+def add_parser(subparsers: Any) -> None:
+    """Add the subcommand."""
+    parser = subparsers.add_parser(
+        "solve",
+        help="find the magnetic structure in a neutron powder pattern",
+        usage="%(prog)s FILE PATTERN --wavelength Å [options]",
+        description="Fit the crystal to a constant-wavelength neutron powder pattern, search the propagation vector, "
+        "fit every family and print the best. The exit code is 1 if the pattern shows no magnetic order.",
+        epilog="Example: spingraph solve Cr2WO6.cif 4K.xye --wavelength 2.4067 --plot fit.png --output models",
+        allow_abbrev=False,
+    )
+    options.add_file(parser)
+    add = parser.add_argument
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    add(
+        "pattern", metavar="PATTERN", help="columns of 2θ, intensity and sigma (xye, xy, CSV), or GSAS or FullProf text"
+    )
+    add("--wavelength", type=float, required=True, metavar="Å", help="of the neutrons")
+    add("--magnetic", **several, metavar="SITE", help="elements, labels, Wyckoff positions (Fe:6c) or indices from 0")
+    add("--q", type=options._vector, action="append", metavar="H K L", help="a known propagation vector; repeatable")
+    add("--ions", **several, metavar="ELEMENT=ION", help="form factors to use, as <j0> alone, such as Mn=Mn3+")
+    add("--exclude", type=float, nargs=2, action="append", metavar=("FROM", "TO"), help="2θ to leave out; repeatable")
+    add("--limit", type=int, default=10, metavar="N", help="most solutions (default: %(default)s)")
+    add("--symprec", type=float, default=DEFAULT_SYMPREC, metavar="Å", help="on positions (default: %(default)s)")
+    add("--quiet", action="store_true", help="show no progress")
+    add = parser.add_argument_group("files to write").add_argument
+    add("-o", "--output", metavar="DIR", help="write each solution into this folder, as an mcif to refine")
+    add("--plot", metavar="PICTURE", help="draw the best fit and its difference: .png, .pdf or .svg")
+    add("--overwrite", action="store_true", help="replace existing files")
+    parser.set_defaults(run=run, format="mcif")
+
+
+def run(args: argparse.Namespace) -> int:
+    """Write the files, so that a closed pipe does not cost them, then print the table."""
+    from spingraph_ext.diffraction import solve_pattern
+    from spingraph_ext.diffraction.solutions import Solution
+    from spingraph_ext.io.atomic import write_bytes
+    from spingraph_ext.io.files import read_crystal
+
+    given, ions = options.library_options(args), _ions(args.ions or [])
+    outputs.check_output(args)
+    if args.plot is not None:
+        outputs.check_file("--plot", Path(args.plot), "fit.png", args)
+        if Path(args.plot).suffix[1:].lower() not in _PICTURES:
+            raise SpinGraphError(f"--plot {args.plot} names no picture format. End it in .png, .pdf or .svg.")
+    crystal = read_crystal(args.file, block=args.block)
+    with progress("Families", args.quiet) as report:
+        solutions = solve_pattern(
+            crystal, args.pattern, args.wavelength, ions=ions, exclude=args.exclude, progress=report, **given
+        )
+    notes = []
+    if solutions and args.output is not None:
+        notes += outputs.write_numbered(solutions, Solution.write_mcif, args, noun="model")
+    if args.plot is not None:
+        from spingraph_ext.view.pattern_plot import plot_pattern
+
+        picture = BytesIO()
+        plot_pattern(solutions).savefig(picture, format=Path(args.plot).suffix[1:].lower(), dpi=130)
+        Path(args.plot).parent.mkdir(parents=True, exist_ok=True)  # it can be the folder of --output
+        write_bytes(args.plot, picture.getvalue(), overwrite=args.overwrite)
+        notes.append(f"Wrote {args.plot}.")
+    if solutions:
+        print(*map(printable, str(solutions).split("\n")), sep="\n")
+    else:
+        say(f"No magnetic order was found. The nuclear lines alone fit with Rwp = {solutions.nuclear_fit.rwp:.2%}.")
+    for note in notes:
+        say(note)
+    return 0 if solutions else 1
+
+
+def _ions(words: list[str]) -> dict[str, str]:
+    if unpaired := [word for word in words if word.count("=") != 1]:
+        raise SpinGraphError(f"--ions {unpaired[0]} cannot be read. Give pairs such as Mn=Mn3+.")
+    return dict(word.split("=") for word in words)
