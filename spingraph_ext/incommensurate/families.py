@@ -91,12 +91,14 @@ class ModulatedFamily:
 
     @cached_property
     def generic(self) -> Amplitudes:
-        """A member with no accidental symmetry, at some phase: the fixed random pattern, averaged over K."""
+        """A member with no accidental symmetry: a fixed random pattern, averaged over K."""
         group, subgroup = self.group, self.subgroup
-        images = (group.random_pattern @ subgroup.allowed_axes)[group.permutations[subgroup.members]] @ subgroup.spins
-        total = images.sum(0).reshape(-1, group.step_count, 3)
-        harmonics = np.fft.ifft(total / np.abs(total).max(), axis=1)
-        return Amplitudes(harmonics[:, 0].real, 2 * harmonics[:, 1])
+        constants, waves = (part[group.operations[subgroup.members]] for part in group.random_images)
+        turns = subgroup.spins.transpose(0, 2, 1) @ subgroup.allowed_axes
+        waves = waves * np.exp(2j * np.pi * self.shifts)[:, None, None]
+        constant, wave = (constants @ turns).sum(0), (waves @ turns).sum(0)
+        size = np.abs([constant, wave]).max()
+        return Amplitudes(constant / size, wave / size)
 
     @property
     def has_constant(self) -> bool:

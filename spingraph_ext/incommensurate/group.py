@@ -16,7 +16,7 @@ import numpy as np
 from spingraph_ext.errors import LimitError
 from spingraph_ext.groups.compatible import CompatibleGroup
 from spingraph_ext.groups.parent_group import ParentGroup
-from spingraph_ext.incommensurate.wave import Wave
+from spingraph_ext.incommensurate.wave import Amplitudes, Wave
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.integer import rounded
 
@@ -69,6 +69,13 @@ class PhaseGroup(CompatibleGroup):
     def half_step_images(self) -> np.ndarray:
         """What each element (order,) becomes when y = 0 moves by half a step: a reversal of q gains a whole one."""
         return self._places[self.operations, self._labels, (self.steps + (self.signs < 0)) % self.step_count]
+
+    @cached_property
+    def random_images(self) -> Amplitudes:
+        """A fixed random pattern as each operation of the parent carries it (p, n, 3), for those that keep ±q."""
+        constant, real, imaginary = np.random.default_rng(2).normal(size=(3, len(self.wave.sites), 3))
+        pattern = Amplitudes(constant * self.with_gamma, real + 1j * imaginary)
+        return self.wave.carried(np.arange(len(self.wave.signs)), pattern)
 
     @cached_property
     def _projector(self) -> np.ndarray:

@@ -53,7 +53,7 @@ def check_agreement(case, step, symmetry, with_gamma):
         met |= {(family, other.order, other.dimension) for family in holding}
 
     cells = len(fractional[0].cell) // len(parent["positions"])
-    fitting = [family for family in families if fits(family.operations, near, cells)]
+    fitting = [family for family in families if fits(family.operations, near, cells, with_gamma)]
     for family in fitting:
         # In a supercell the phase is one more parameter, unless an operation that reverses q pins it.
         dimension = family.dimension + (family.operations.rotations[:, 3, 3] > 0).all()
@@ -61,18 +61,15 @@ def check_agreement(case, step, symmetry, with_gamma):
     return len(fitting) / len(families)
 
 
-def fits(group, q, cells):
+def fits(group, q, cells, with_gamma):
     """Whether translations, which shift x4 by multiples of 1 / cells, can make up each operation's own shift.
 
-    A prime cell cannot shift a wave by a third or a quarter of its period, so groups that need that have no match.
+    A prime cell cannot shift a wave by a half, third or quarter of its period, so groups that need that have no match.
     """
-    keeps_q = group.rotations[:, 3, 3] > 0
-    rotations, translations = group.rotations[keeps_q], group.translations[keeps_q]
-    steps = (translations[:, 3] - translations[:, :3] @ q) * cells
-    # A spatial operation may be listed with several shifts, and one that fits is enough.
-    places = [(*rotation.ravel(), *shift[:3].round(6)) for rotation, shift in zip(rotations, translations, strict=True)]
-    kept = {place for place, step in zip(places, steps, strict=True) if abs(step - round(step)) < 1e-6}
-    return group.spiral_axis is not None or kept == set(places)
+    translations = group.translations[group.rotations[:, 3, 3] > 0]
+    # Without Γ, half a period only reverses all the moments, which needs no translation.
+    steps = (translations[:, 3] - translations[:, :3] @ q) * (cells if with_gamma else np.lcm(cells, 2))
+    return group.spiral_axis is not None or np.allclose(steps, np.rint(steps), atol=1e-6)
 
 
 def crystal_of(case):

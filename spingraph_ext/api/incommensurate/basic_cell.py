@@ -7,7 +7,6 @@ from pymatgen.core import Lattice, Structure
 from spingraph_ext.adapters.convert import moments_of
 from spingraph_ext.adapters.crystal_arrays import Crystal, crystal_arrays
 from spingraph_ext.incommensurate.approximant import TRUE_Q
-from spingraph_ext.io.cif.sites import SAME_SITE, clusters
 from spingraph_ext.lattice.integer import is_integer
 from spingraph_ext.parents.polish import wrapped
 
@@ -22,6 +21,8 @@ def basic_cell(crystal: Crystal) -> Crystal:
     record = (crystal.info if isinstance(crystal, Atoms) else crystal.properties).get("spingraph")
     if not isinstance(record, dict) or TRUE_Q not in record:
         return crystal
+    from spingraph_ext.io.cif.sites import SAME_SITE, clusters  # the readers take a while to import
+
     arrays, lattice = crystal_arrays(crystal), np.array(record[TRUE_Q]["cell"])
     supercell, positions = arrays.lattice @ np.linalg.inv(lattice), wrapped(arrays.positions @ np.linalg.inv(lattice))
     firsts, sites = np.unique(clusters(positions, lattice, SAME_SITE), return_inverse=True)

@@ -8,6 +8,7 @@ M(u) = M₀ + Σ Re[A exp(-2πi k·u)] over some integer rows k, and A = cos + i
 import re
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -22,11 +23,13 @@ from spingraph_ext.io.cif.operations import MODULATION_TAGS, block_operations
 from spingraph_ext.io.cif.sites import ROUNDED_MOMENT
 from spingraph_ext.io.cif.syntax import Block, tag_key
 from spingraph_ext.io.site_limit import check_site_count
-from spingraph_ext.lattice.integer import IDENTITY, cell_points, reducing_matrix, volume
+from spingraph_ext.lattice.integer import IDENTITY, cell_points, is_integer, reducing_matrix, volume
 from spingraph_ext.lattice.propagation import Vector, Waves, decimal_q, format_q
+from spingraph_ext.lattice.tolerances import NEGLIGIBLE
 from spingraph_ext.parents.polish import wrapped
 
 _LISTS = ("operation", "centering")
+_NEARBY = np.array(sorted(product((0, 1, -1, 2, -2), repeat=3), key=np.linalg.norm))  # reciprocal vectors
 _ROUNDED_Q = 2e-3  # how far the operations may miss q, whose fixed components may be written as 0.333
 
 
@@ -136,9 +139,19 @@ class Superspace:
         warn(
             f"The structure is incommensurate, with q = {true}. It was read as a commensurate approximant with "
             f"q = {used}, in {volume(self.supercell)} of the file's cells. The approximant's magnetic space group is "
-            f"not that of the true order. properties['spingraph'][{TRUE_Q!r}] keeps the true q."
+            f"not that of the true order. properties['spingraph'][{TRUE_Q!r}] keeps the true q." + self._centring_note()
         )
         return {"version": 1, TRUE_Q: true_q_record(self.q, self.group.lattice)}
+
+    def _centring_note(self) -> str:
+        """A centring c that adds τ to a phase turns the wave by q·c - τ, as the vector q + G with G·c = -τ does."""
+        is_plain = (np.abs([self.group.rotations - IDENTITY, self.group.spins - IDENTITY]) < NEGLIGIBLE).all((0, 2, 3))
+        misses = (_NEARBY @ self.group.translations[is_plain].T)[:, :, None] + self.phases[is_plain, :, -1]
+        steps = _NEARBY[is_integer(misses).all(1).argmax(0)]
+        if not steps.any():
+            return ""
+        vectors = " and ".join(map(decimal_q, self.q + steps))
+        return f" The file's centring shifts the phase, so the crystal's propagation vector is {vectors} in its cell."
 
 
 def _texts(block: Block, name: str) -> list[str | None]:

@@ -68,5 +68,4 @@ def spiral_gpaw_atoms(structure: IStructure, q: np.ndarray, parameters: Mapping[
     moments = starting_moments(structure, noncollinear=True)
     turned = (moments[:, 0] + 1j * moments[:, 1]) * np.exp(-2j * np.pi * atoms.get_scaled_positions(wrap=False) @ q)
     atoms.set_initial_magnetic_moments(np.column_stack([turned.real, turned.imag, moments[:, 2]]))
-    atoms.info.pop("spingraph", None)
     return gpaw_atoms(atoms, **{**parameters, "mode": mode})

@@ -96,6 +96,13 @@ def test_an_operation_may_add_a_position_to_the_phase(tmp_path):
         assert np.allclose(structure.moments[np.abs(gaps - np.rint(gaps)).sum(1).argmin()], moment * [-1, -1, 1])
 
 
+def test_a_centring_that_shifts_the_phase_changes_the_propagation_vector(tmp_path):
+    with pytest.warns(SpinGraphWarning, match=r"propagation vector is \(0, 0, 1\.2007\)"):
+        structure = read(tmp_path, "x3+1/2,x4,", "x3+1/2,x4+1/2,")
+    angles = 2 * np.pi * (1.2 * structure.cart_coords[:, 2] / 5 - 0.1)
+    assert np.allclose(structure.moments[:, 0], 2 * np.cos(angles))
+
+
 def test_two_modulation_vectors(tmp_path):
     structure = read(
         tmp_path,
