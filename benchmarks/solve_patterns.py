@@ -8,8 +8,10 @@ seconds from the files to the ranked list, without imports.
 """
 
 import argparse
+import re
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -38,8 +40,12 @@ def theirs(folder: Path) -> None:
     import rietx
 
     wavelength, ions, _ = COMPOUNDS[folder.name]
+    blocks = re.split(r"(?m)^(?=data_)", (folder / "parent.cif").read_text(errors="replace"))  # it reads only one
     start = time.process_time()
-    data, crystal = rietx.read_pattern(folder / "pattern.xye"), rietx.Structure.from_cif(str(folder / "parent.cif"))
+    with tempfile.TemporaryDirectory() as scratch:
+        Path(scratch, "parent.cif").write_text(next(block for block in blocks if "_cell_length_a" in block))
+        crystal = rietx.Structure.from_cif(f"{scratch}/parent.cif")
+    data = rietx.read_pattern(folder / "pattern.xye")
     instrument = rietx.Instrument.constant_wavelength_neutron(wavelength, fwhm_deg=0.4)
     refinement = rietx.Refinement(crystal, instrument, history=False)
     refinement.fit(data)

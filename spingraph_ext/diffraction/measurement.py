@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from spingraph_ext.diffraction.pattern_files import read_columns
 from spingraph_ext.errors import LimitError, SpinGraphError, warn
 
-MAX_POINTS = 50_000
+MAX_POINTS = 20_000
 _FEWEST_POINTS = 50
 _NARROWEST = 15  # degrees; a pattern that ends below it is one against Q or d, or in radians
 

@@ -26,7 +26,11 @@ _CENTIDEGREES = 100
 
 def read_columns(path: Path) -> np.ndarray:
     """Rows (points, 2 or 3) of 2θ in degrees, intensity and, if the file gives it, sigma."""
-    lines = unicodedata.normalize("NFKC", typed_plainly(read_text(path))).split("\n")
+    try:
+        text = read_text(path)
+    except SpinGraphError as error:  # its remedies are those for a structure
+        raise type(error)(re.sub(r"Save (it as CIF|the one).*", "Save the pattern as text.", str(error))) from None
+    lines = unicodedata.normalize("NFKC", typed_plainly(text)).split("\n")
     banks = [number for number, line in enumerate(lines) if re.match(r"\s*BANK\s+\d+\s+\d+\s+\d+\s", line)]
     if len(banks) > 1:
         raise SpinGraphError(f"The GSAS file has {len(banks)} banks. Save the one to solve in a file of its own.")

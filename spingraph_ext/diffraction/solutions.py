@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +17,11 @@ from spingraph_ext.diffraction.linearised import Linearised
 from spingraph_ext.diffraction.magnetic_lines import is_commensurate
 from spingraph_ext.diffraction.model import Model
 from spingraph_ext.diffraction.ranking import AnyFamily, Trial
+from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.incommensurate.approximant import TRUE_Q
+from spingraph_ext.io.atomic import write_text
+from spingraph_ext.io.cif.parent_items import ParentFrame
+from spingraph_ext.io.cif.writer import cif_text, model_text
 from spingraph_ext.lattice.propagation import format_q
 
 _SAME_FIT = 6.0  # in χ²: a smaller difference is no strong evidence for either solution
@@ -165,9 +169,21 @@ class Solution:
 
     def write_mcif(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write `structure` as a model to refine: in the standard cell of its group, with the moments' constraints."""
-        from spingraph_ext.io.files import write_magnetic
+        if not isinstance(path, str | os.PathLike):
+            raise SpinGraphError(f"A {type(path).__name__} is not a file name. Pass a string or a Path.")
+        write_text(path, self._mcif_text(), overwrite=overwrite)
 
-        write_magnetic(self.structure, path, overwrite=overwrite, cell="conventional")
+    def _mcif_text(self) -> str:
+        """Under the family's group, even where the fitted member has more symmetry. An approximant has its own."""
+        family, structure, crystal = self.family, self.structure, self._crystal
+        if not isinstance(family, Family):
+            return cif_text(structure, spin_group=False, conventional=True)
+        deformation = self._model.experiment.crystal.deformation(self._model.values["strain"])
+        group = replace(family.operations, lattice=family.operations.lattice @ deformation)
+        parent = replace(crystal.parent, lattice=crystal.parent.lattice @ deformation)
+        frame = ParentFrame(parent, parent.input_matrix @ parent.lattice, np.zeros(3), np.array(self.q, dtype=float))
+        magnetic = np.flatnonzero(np.isin(structure.properties["spingraph"]["site_map"], crystal.sites))
+        return model_text(structure, group, frame, magnetic=magnetic.tolist())
 
 
 class SolutionList(TableList):

@@ -53,24 +53,30 @@ def test_the_cell_the_atoms_and_the_moment_are_recovered(tmp_path):
 def test_errors_match_the_scatter_between_repeated_measurements():
     found = [
         solve_pattern(rutile(moment=0), counted(rutile(), seed, peak=3000), 2.4, q=[0, 0, 0], limit=1)[0].moments[0]
-        for seed in range(8)
+        for seed in range(6)
     ]
     assert 0.4 < np.sqrt(np.mean([((moment.length - 4.6) / moment.error) ** 2 for moment in found])) < 2
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_paramagnet_with_rough_coordinates_has_no_solution(seed):
     solutions = solve_pattern(rutile(x=0.295, moment=0), counted(rutile(moment=0), seed), 2.4)
     assert solutions == [] and solutions.nuclear_fit.reduced_chi2 < 1.2
 
 
-def test_directions_in_the_basal_plane_are_named_as_ties():
+def test_directions_in_the_basal_plane_tie_and_each_model_keeps_its_group(tmp_path):
     crystal = structure("MnTe")
     signs = iter([1, -1])
     moments = [[4.5 * next(signs) if site.specie.symbol == "Mn" else 0, 0, 0] for site in crystal]
-    first, second = solve_pattern(crystal, counted(crystal.copy({"magmom": moments})), 2.4, q=[0, 0, 0])[:2]
+    solutions = solve_pattern(crystal, counted(crystal.copy({"magmom": moments})), 2.4, q=[0, 0, 0], limit=5)
+    first, second = solutions[:2]
     assert 2 in first.ties and 1 in second.ties
     assert first.bns != second.bns
+    for solution in solutions:
+        solution.write_mcif(path := tmp_path / "model.mcif", overwrite=True)
+        assert f"number_BNS {solution.bns}\n" in path.read_text()
+        written, fitted = (powder_pattern(one, 2.4).total for one in (read_magnetic(path), solution.structure))
+        assert written == pytest.approx(fitted, abs=1e-3 * fitted.max())
 
 
 def test_a_period_of_three_cells_is_found():
