@@ -17,7 +17,17 @@ import numpy as np
 from scipy.sparse import block_diag
 
 import measured
-from growing import Lists, fit_linear, fit_logistic, from_booster, grow, grow_forest, grow_on_lists
+from growing import (
+    Lists,
+    booster_trees,
+    fit_linear,
+    fit_logistic,
+    forest_trees,
+    grow,
+    grow_forest,
+    grow_on_lists,
+    packed,
+)
 from spingraph_ext.api.selection import prepare
 from spingraph_ext.chemistry.anisotropy import direction_table, site_shapes
 from spingraph_ext.chemistry.ordering import ion_table
@@ -31,9 +41,10 @@ from training_cases import FOLDS, training_cases
 
 EVERY_FOLD = range(FOLDS + 1)  # the last leaves nothing out, and is the one that is shipped
 RANDOMISED = {"feature_fraction": 0.35, "extra_trees": True}
-KEPT = 120  # the best candidates of a list by a first rough fit; with its hits, they stand for the list
+SHRINKING = 0.7  # of the linear score, which leaves the trees something to learn
 GIVEN_WEIGHT = 0.7  # of a list for the measured q, beside a blind one
 
+Sample = namedtuple("Sample", "rows counts")
 Listed = namedtuple("Listed", "case blind scorer batches table hits weight")  # the candidates of one request
 
 
@@ -68,8 +79,9 @@ def fit_bonds(cases):
     weights = np.repeat([case.weight for case in cases] / np.sqrt(counts.clip(1)), counts)
     weights *= 0.25 + rows[:, names.index("length over joining")] ** -4
     folds = np.repeat([case.fold for case in cases], counts)
-    emphasis = np.array([1, 0.7, 0.7])
-    return [grow_forest(*(x[folds != k] for x in (rows, targets, weights)), names, 48, emphasis) for k in EVERY_FOLD]
+    emphasis, count = np.array([1, 0.7, 0.7]), 48
+    forests = (grow_forest(*(x[folds != k] for x in (rows, targets * emphasis, weights)), count) for k in EVERY_FOLD)
+    return [packed(forest_trees(forest, 1 / emphasis), names, unit=1 / (8 * count)) for forest in forests]
 
 
 def fit_directions(cases):
@@ -92,8 +104,12 @@ def fit_directions(cases):
             folds += [case.fold] * len(first)
     rows, targets, weights, folds = np.vstack(rows), np.array(targets), np.array(weights), np.array(folds)
     settings = RANDOMISED | {"learning_rate": 0.03, "num_leaves": 40, "min_data_in_leaf": 5, "lambda_l2": 0.3}
-    boosters = (grow(*(x[folds != k] for x in (rows, targets, weights)), 200, **settings) for k in EVERY_FOLD)
-    return [from_booster(booster, names) for booster in boosters]
+    fitted = []
+    for k in EVERY_FOLD:  # the mean of two kinds of model is better than either
+        data = [x[folds != k] for x in (rows, targets, weights)]
+        trees = booster_trees(grow(*data, 200, **settings), 0.5) + forest_trees(grow_forest(*data, 32), 0.5)
+        fitted.append(packed(trees, names))
+    return fitted
 
 
 def candidate_lists(cases, priors, symmetry, given=True):
@@ -110,22 +126,36 @@ def candidate_lists(cases, priors, symmetry, given=True):
     return found
 
 
-def as_lists(some, kept):
-    hits = np.concatenate([one.hits[rows] for one, rows in zip(some, kept, strict=True)])
-    return Lists(np.array([len(rows) for rows in kept]), hits, np.array([one.weight for one in some]))
+def sampled(scores, hits, best, others):
+    """The `best` rows of a list and about so many `others`, with the number of rows for which each stands.
+
+    Hits further down are drawn by lot like the rest. Were they kept alone, a low score would seem to promise a hit.
+    """
+    random, order = np.random.default_rng(len(scores)), np.argsort(-scores, kind="stable")
+    rows, counts, rest = [order[:best]], [np.ones(len(order[:best]))], order[best:]
+    for some, wanted in ((rest[hits[rest]], 3), (rest[~hits[rest]], others)):
+        if len(some):
+            chances = np.minimum(1, wanted * softmax(0.6 * scores[some]))
+            chances[0] = 1
+            drawn = random.random(len(some)) < chances
+            rows.append(some[drawn])
+            counts.append(1 / chances[drawn])
+    return Sample(np.concatenate(rows), np.concatenate(counts))
+
+
+def as_lists(some, samples):
+    hits = np.concatenate([one.hits[sample.rows] for one, sample in zip(some, samples, strict=True)])
+    sizes, counts = [len(sample.rows) for sample in samples], np.concatenate([sample.counts for sample in samples])
+    return Lists(np.array(sizes), hits, np.array([one.weight for one in some]), counts)
 
 
 def shortened(lists, names):
-    """The lists that hold a hit, each with its matrix and the rows that stand for it."""
+    """The lists that hold a hit, each with its matrix and a sample of its rows by a first rough fit."""
     lists = [one for one in lists if one.hits.any()]
     matrices = [as_matrix(one.table, names) for one in lists]
-    rough = fit_linear(np.vstack(matrices[::5]), as_lists(lists[::5], [np.arange(len(x)) for x in matrices[::5]]))
-    return [(one, x, best_rows(x @ rough, one.hits, KEPT)) for one, x in zip(lists, matrices, strict=True)]
-
-
-def best_rows(scores, hits, count):
-    order = np.argsort(-scores, kind="stable")
-    return np.union1d(order[:count], order[hits[order]][:3])
+    whole = [Sample(np.arange(len(matrix)), np.ones(len(matrix))) for matrix in matrices[::5]]
+    rough = fit_linear(np.vstack(matrices[::5]), as_lists(lists[::5], whole))
+    return [(one, x, sampled(x @ rough, one.hits, 50, 40)) for one, x in zip(lists, matrices, strict=True)]
 
 
 def fit_couplings(lists):
@@ -136,16 +166,16 @@ def fit_couplings(lists):
         if not name.startswith(("agreement", "likelihood", "coupling", "total", "worst"))
     ]
     entries = []
-    for one, matrix, rows in shortened(lists, plain):
-        expected = one.scorer.expected
+    for one, matrix, sample in shortened(lists, plain):
+        expected, rows = one.scorer.expected, sample.rows
         cosines = np.vstack([expected.correlations(b.cell, directions(b.patterns))[0] for b in one.batches])[rows]
-        entries.append((one, matrix[rows], rows, cosines * expected.importance / np.sqrt(expected.importance.sum())))
+        entries.append((one, matrix[rows], sample, cosines * expected.importance / np.sqrt(expected.importance.sum())))
     return [_couplings_of([entry for entry in entries if entry[0].case.fold != k]) for k in EVERY_FOLD]
 
 
 def _couplings_of(entries):
-    some, matrices, kept, blocks = zip(*entries, strict=True)
-    lists, plain, cosines = as_lists(some, kept), np.vstack(matrices), block_diag(blocks, "csr")
+    some, matrices, samples, blocks = zip(*entries, strict=True)
+    lists, plain, cosines = as_lists(some, samples), np.vstack(matrices), block_diag(blocks, "csr")
     start, by_bond, squares = plain @ fit_linear(plain, lists), cosines.T.tocsr(), cosines.power(2).T.tocsr()
     names, bonds = stacked([one.scorer.environment.bond_table for one in some])
     weights = np.repeat(lists.weights, [block.shape[1] for block in blocks])
@@ -157,9 +187,8 @@ def _couplings_of(entries):
         return by_bond @ lists.loss(scores)[1], weights * (squares @ chances - (by_bond @ chances) ** 2 + floor)
 
     settings = RANDOMISED | {"learning_rate": 0.04, "num_leaves": 24, "min_data_in_leaf": 6, "lambda_l2": 1}
-    return from_booster(
-        grow(bonds, np.zeros(len(bonds)), None, 200, objective=slopes_and_curvatures, **settings), names
-    )
+    booster = grow(bonds, np.zeros(len(bonds)), None, 200, objective=slopes_and_curvatures, **settings)
+    return packed(booster_trees(booster), names)
 
 
 def fit_scores(lists):
@@ -167,17 +196,18 @@ def fit_scores(lists):
     names = list(lists[0].table)
     entries, fitted = shortened(lists, names), []
     for k in EVERY_FOLD:
-        some, matrices, kept = zip(*(entry for entry in entries if entry[0].case.fold != k), strict=True)
-        weights = fit_linear(np.vstack([x[rows] for x, rows in zip(matrices, kept, strict=True)]), as_lists(some, kept))
-        tables, starts, kept = [], [], []
+        some, matrices, samples = zip(*(entry for entry in entries if entry[0].case.fold != k), strict=True)
+        rows = np.vstack([matrix[sample.rows] for matrix, sample in zip(matrices, samples, strict=True)])
+        weights = SHRINKING * fit_linear(rows, as_lists(some, samples))
+        tables, starts, samples = [], [], []
         for one, scores in zip(some, (matrix @ weights for matrix in matrices), strict=True):
-            kept.append(best_rows(scores, one.hits, KEPT // 2))
-            tables.append(correction_table(one.table, one.scorer.expected.context, scores, kept[-1]))
-            starts.append(scores[kept[-1]])
+            samples.append(sampled(scores / SHRINKING, one.hits, 30, 25))
+            tables.append(correction_table(one.table, one.scorer.expected.context, scores, samples[-1].rows))
+            starts.append(scores[samples[-1].rows])
         inputs, rows = stacked(tables)
-        settings = {"learning_rate": 0.06, "num_leaves": 20, "min_sum_hessian_in_leaf": 2, "lambda_l2": 5}
-        booster = grow_on_lists(rows, as_lists(some, kept), np.concatenate(starts), 100, **RANDOMISED, **settings)
-        fitted.append((Linear(np.array(names), weights), from_booster(booster, inputs)))
+        settings = {"learning_rate": 0.04, "num_leaves": 10, "min_sum_hessian_in_leaf": 2, "lambda_l2": 5}
+        booster = grow_on_lists(rows, as_lists(some, samples), np.concatenate(starts), 200, **RANDOMISED, **settings)
+        fitted.append((Linear(np.array(names), weights), packed(booster_trees(booster), inputs)))
     return fitted
 
 

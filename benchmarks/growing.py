@@ -16,43 +16,42 @@ def grow(rows, targets, weights, rounds, start=None, **settings):
     return lightgbm.train(COMMON | settings, data, rounds)
 
 
-def from_booster(booster, names):
-    def opened(node):
+def grow_forest(rows, targets, weights, count):
+    """Extremely randomised trees, whose mean predicts one target or several."""
+    return ExtraTreesRegressor(count, min_samples_leaf=2, max_features=0.3, random_state=0).fit(rows, targets, weights)
+
+
+# A tree is passed on as nested lists: a leaf is [values], and a fork is [column, threshold, first, second].
+
+
+def booster_trees(booster, factor=1.0):
+    def nested(node):
         if "leaf_value" in node:
-            return [node["leaf_value"]]
-        return node["split_feature"], node["threshold"], node["left_child"], node["right_child"]
+            return [[factor * node["leaf_value"]]]
+        return [node["split_feature"], node["threshold"], nested(node["left_child"]), nested(node["right_child"])]
 
-    return _packed(
-        [tree["tree_structure"] for tree in booster.dump_model()["tree_info"]], opened, names, 2**-11, np.int16
-    )
+    return [nested(tree["tree_structure"]) for tree in booster.dump_model()["tree_info"]]
 
 
-def grow_forest(rows, targets, weights, names, count, emphasis):
-    """Extremely randomised trees, whose mean predicts several targets from -1 to 1. `emphasis` weighs the targets."""
-    forest = ExtraTreesRegressor(count, min_samples_leaf=2, max_features=0.3, random_state=0)
-    forest.fit(rows, targets * emphasis, weights)
-    arrays = [
-        (tree.children_left, tree.children_right, tree.feature, tree.threshold, tree.value[:, :, 0] / emphasis / count)
-        for tree in (one.tree_ for one in forest.estimators_)
-    ]
-
-    def opened(node):
-        tree, place = node
-        left, right, columns, thresholds, values = arrays[tree]
+def forest_trees(forest, factor=1.0):
+    def nested(place, left, right, columns, thresholds, values):
         if left[place] < 0:
-            return list(values[place])
-        return columns[place], thresholds[place], (tree, left[place]), (tree, right[place])
+            return [values[place]]
+        children = (nested(side[place], left, right, columns, thresholds, values) for side in (left, right))
+        return [columns[place], thresholds[place], *children]
 
-    return _packed([(tree, 0) for tree in range(count)], opened, names, 1 / (8 * count), np.int8)
+    trees, share = [one.tree_ for one in forest.estimators_], factor / len(forest.estimators_)
+    arrays = ((t.children_left, t.children_right, t.feature, t.threshold, t.value[:, :, 0] * share) for t in trees)
+    return [nested(0, *(array.tolist() for array in five)) for five in arrays]
 
 
-def _packed(roots, opened, names, unit, integers):
-    """`opened` gives a leaf's values as a list, and a fork as (column, threshold, first child, second child)."""
-    columns, thresholds, values, waiting = [], [], [], list(roots)
-    for node in map(opened, waiting):
-        if isinstance(node, list):
+def packed(trees, names, unit=2**-11):
+    """The sum of some trees, with their leaves rounded to multiples of `unit`."""
+    columns, thresholds, values, waiting = [], [], [], list(trees)
+    for node in waiting:
+        if len(node) == 1:
             columns.append(LEAF)
-            values.append(node)
+            values.append(node[0])
         else:
             columns.append(node[0])
             thresholds.append(node[1])
@@ -60,19 +59,21 @@ def _packed(roots, opened, names, unit, integers):
     # Half precision must not carry a threshold across a round input, such as 0 or a count: it is rounded down.
     rounded = np.array(thresholds, np.float16)
     rounded = np.where(rounded > thresholds, np.nextafter(rounded, np.float16(-np.inf)), rounded)
-    steps = np.rint(np.array(values) / unit).astype(integers)
+    steps = np.rint(np.array(values) / unit).astype(int)
+    steps = steps.astype(np.int8 if np.abs(steps).max() < 128 else np.int16)
     return Trees(np.array(names), np.array(columns, np.uint8), rounded, steps, np.array(unit))
 
 
 class Lists:
     """Candidates in lists, one list for each request. The loss is -ln of the chance that a list gives its hits."""
 
-    def __init__(self, sizes, hits, weights):
+    def __init__(self, sizes, hits, weights, counts=1.0):
+        """`counts` says for how many candidates each row stands."""
         self.starts, self.owner = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(sizes)), sizes)
-        self.hits, self.weights = hits, weights
+        self.hits, self.weights, self.counts = hits, weights, counts
 
     def chances(self, scores):
-        raised = np.exp(scores - np.maximum.reduceat(scores, self.starts)[self.owner])
+        raised = self.counts * np.exp(scores - np.maximum.reduceat(scores, self.starts)[self.owner])
         return raised / np.add.reduceat(raised, self.starts)[self.owner]
 
     def loss(self, scores):

@@ -61,10 +61,11 @@ def main():
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     priors, cases = pickle.loads((args.folder / "priors.pickle").read_bytes()), measured.cases()
-    cases = random.Random(0).sample(cases, args.sample) if args.sample else cases
-    rows = [scored(case, priors[fold_of(case)], args.mode, args.symmetry) for case in cases]
-    if args.rows:
-        args.rows.write_text("".join(json.dumps(row) + "\n" for row in rows))
+    rows = []
+    for case in random.Random(0).sample(cases, args.sample or len(cases)):
+        rows.append(scored(case, priors[fold_of(case)], args.mode, args.symmetry))
+        if args.rows:
+            args.rows.write_text("".join(json.dumps(row) + "\n" for row in rows))
     report(rows)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from pymatgen.core import Lattice, Structure
 
+from spingraph_ext.api.argument_types import Lengths
 from spingraph_ext.api.layout import with_moments
 from spingraph_ext.api.options import Options
 from spingraph_ext.api.results import ResultBuilder
@@ -56,15 +57,21 @@ class DefectCell:
             lattice, [names[0] for names in arrays.species], arrays.positions, coords_are_cartesian=True
         )
 
-        # A site of the host is magnetic if most atoms of its orbit are, and has the length that most of them have.
         orbits = arrays.find_parent(options.symprec).orbits
-        by_orbit = {orbit: np.median(lengths[host.native & (orbits[host.sites] == orbit)]) for orbit in set(orbits)}
-        usual = {site: float(by_orbit[orbit]) for site, orbit in enumerate(orbits) if by_orbit[orbit] > 0}
-        if not usual:
-            return None
-        ideal = prepare(structure, list(usual), usual, options.symprec)
-        if given.lengths_are_guessed:  # from the host's ions, since a defect's charge is spread by guesswork
-            ideal = prepare(structure, list(usual), "auto", options.symprec)
+        if given.sites_are_guessed:  # by the host's ions, since a defect's charge is spread by guesswork
+            try:
+                sites = prepare(structure, None, None, options.symprec, suggesting=True).sites.tolist()
+            except SpinGraphError:
+                return None
+        else:  # a site of the host is magnetic if most atoms of its orbit are
+            sites = [site for site, orbit in enumerate(orbits) if _usual(lengths, host, orbits, orbit) > 0]
+            if not sites:
+                return None
+        wanted: Lengths = (
+            "auto" if given.lengths_are_guessed else {s: _usual(lengths, host, orbits, orbits[s]) for s in sites}
+        )
+        ideal = prepare(structure, sites, wanted, options.symprec)
+        if given.lengths_are_guessed:
             on_host = np.zeros(len(orbits))
             on_host[ideal.sites] = ideal.lengths
             lengths = np.where(host.native, on_host[host.sites], lengths)
@@ -74,8 +81,12 @@ class DefectCell:
         host, formula = self.host, self.ideal.as_structure.reduced_formula
         defects = f"{host.defects} defect{'s' * (host.defects != 1)}"
         found = f"The cell is {volume(host.matrix)} cells of {formula} ({self.ideal.parent.symbol}) with {defects}."
-        assumed = self.ideal.notes() if self.given.lengths_are_guessed else self.given.notes()
-        return [f"{found} The names and symmetries are those of this host.", *assumed]
+        assumed = self.given.notes()
+        if self.given.lengths_are_guessed:
+            ions, atoms = self.given.chemistry.ions, np.flatnonzero(~host.native & (self.lengths > 0))
+            guests = {f"{ions[self.given.parent.input_sites[atom]]} with {self.lengths[atom]:g} muB" for atom in atoms}
+            assumed = self.ideal.notes() + [f"Magnetic dopants: {'; '.join(sorted(guests))}."] * bool(guests)
+        return [f"{found} The names, symmetries and filters are those of this host.", *assumed]
 
     def structures(self, found: Iterator[RankedStructure], results: ResultBuilder) -> Iterator[Any]:
         """Those of the host's structures that fit the cell in some domain, on the given atoms."""
@@ -116,6 +127,11 @@ class DefectCell:
         moments = moments / np.where(sizes > 0, sizes, 1) * self.lengths[:, None]
         is_plain = np.ndim(on_host.site_properties["magmom"]) == 1
         return with_moments(self.given.original, moments[:, 2] if is_plain else moments, record)
+
+
+def _usual(lengths: np.ndarray, host: Host, orbits: np.ndarray, orbit: int) -> float:
+    """The median of some lengths (atoms,) over the host's own atoms on one of its orbits."""
+    return float(np.median(lengths[host.native & (orbits[host.sites] == orbit)]))
 
 
 def _record(structure: Structure) -> dict[str, Any]:

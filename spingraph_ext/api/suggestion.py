@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, islice
 
+import numpy as np
+
 from spingraph_ext.adapters.crystal_arrays import Crystal
 from spingraph_ext.api.argument_types import (
     CrystalLike,
@@ -28,6 +30,7 @@ from spingraph_ext.api.tables import StructureList
 from spingraph_ext.errors import warn
 from spingraph_ext.hosts.host import find_host
 from spingraph_ext.lattice.integer import IDENTITY
+from spingraph_ext.lattice.superlattices import parse_supercell
 from spingraph_ext.search.blind_pool import MOST_SITES
 from spingraph_ext.search.finishing import RankedStructure
 from spingraph_ext.search.ranking.prior import shipped_prior
@@ -76,13 +79,20 @@ def suggest(
         that the crystal orders like this structure and like none before it.
     """
     options = Options.among(locals())
-    return suggestions(load_crystal(crystal), options).take(options.limit, progress)
+    structures = suggestions(load_crystal(crystal), options).take(options.limit, progress)
+    if not structures and options.limit != 0:
+        warn("None of the likely structures meets these conditions. generate searches a whole range for one.")
+    return structures
 
 
 def suggestions(crystal: Crystal, options: Options) -> Listing:
     """The whole list of `suggest`."""
     given = _prepared(crystal, options)
-    if _is_blind(options) and (host := find_host(given.arrays, given.parent)) is not None:
+    is_own_cell = options.supercell is not None and np.array_equal(
+        parse_supercell(options.supercell, given.parent.periodic), IDENTITY
+    )
+    on_host = replace(options, supercell=None) if is_own_cell else options
+    if _is_blind(on_host) and (host := find_host(given.arrays, given.parent)) is not None:
         if (symprec := restoring_symprec(given, host)) is not None:
             warn(
                 f"The atoms lie {host.displacement:.2g} Å from a more symmetric crystal, which is used instead, "
@@ -90,8 +100,12 @@ def suggestions(crystal: Crystal, options: Options) -> Listing:
             )
             given = _prepared(crystal, replace(options, symprec=symprec))
         elif (cell := DefectCell.of(given, host, options)) is not None:
-            results = plan(cell.ideal, options)
-            return Listing(cell.structures(_ranked(results, options), results), lambda: [*cell.notes(), _BIAS])
+            if options.zero_total and host.defects:
+                warn("zero_total=True holds for the host's order. The defects can leave a net moment in this cell.")
+            results = plan(cell.ideal, on_host)
+            return Listing(cell.structures(_ranked(results, on_host), results), lambda: [*cell.notes(), _BIAS])
+        elif options.max_cell_size is None:  # only the defects are magnetic, and their periodic images mean nothing
+            options = replace(options, max_cell_size=1)
     results = plan(given, options)
     return Listing(_built(_ranked(results, options), results), lambda: [*given.notes(), _BIAS])
 

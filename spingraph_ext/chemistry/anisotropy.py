@@ -10,7 +10,10 @@ from spingraph_ext.lattice.integer import reducing_matrix
 
 # The sign of Stevens' α for f0 to f14: negative where the charge cloud is flattened along the moment.
 _STEVENS_SIGNS = (0, -1, -1, -1, 1, 1, 0, 0, -1, -1, -1, 1, 1, 1, 0)
-_LATTICE_REACH = 1.6  # times the longest edge of the reduced cell
+_SLIGHT = 1e-4  # far above rounding noise, and far below a real stretch
+# The lattice's shape is read from its translations up to these multiples of the reduced cell's edges. They are no round
+# numbers, so that the limit never falls on a shell.
+_PAST_LONGEST, _PAST_SHORTEST = 1.613, 4.071
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,8 +24,12 @@ class SiteShapes:
     stevens_signs: np.ndarray  # (n,)
 
     def frames(self) -> list[np.ndarray]:
-        """Two sets of axes (n, 3, 3), as rows: those of each site's nearest atoms, and those of the lattice."""
-        return [np.linalg.eigh(self.tensors[name].round(9))[1].transpose(0, 2, 1) for name in ("atoms", "lattice")]
+        """Two sets of axes (n, 3, 3), as rows: those of each site's nearest atoms, and those of the lattice.
+
+        A little of every other tensor fixes the axes that one leaves open. Those that stay open are equivalent.
+        """
+        others = sum(_SLIGHT * np.sqrt(place) * tensor for place, tensor in enumerate(self.tensors.values(), 1))
+        return [np.linalg.eigh(self.tensors[name] + others)[1].transpose(0, 2, 1) for name in ("atoms", "lattice")]
 
 
 def site_shapes(environment: Environment) -> SiteShapes:
@@ -31,9 +38,8 @@ def site_shapes(environment: Environment) -> SiteShapes:
     charges = np.array([ion.charge or 0 for ion in environment.chemistry.ions])
 
     edges = np.linalg.norm(reducing_matrix(parent.lattice, parent.periodic) @ parent.lattice, axis=1) * parent.periodic
-    steps = contacts(
-        parent, sites[:1], sites[:1], min(_LATTICE_REACH * edges.max(), 4 * edges[edges > 0].min(initial=99))
-    )
+    reach = min(_PAST_LONGEST * edges.max(), _PAST_SHORTEST * edges[edges > 0].min(initial=np.inf))
+    steps = contacts(parent, sites[:1], sites[:1], reach)
     axes = _axis_projectors(parent.cartesian)
     keeps_site = parent.images[:, sites] == sites  # (operations, n)
     tensors = {

@@ -13,15 +13,19 @@ _REACH = 4.0  # Å; longer bonds add no valence
 _BONDED = 1.2  # times the sum of the covalent radii
 _SOFTNESS = 0.37  # Å, the usual decay length of a bond's valence
 _VALENCE_SPREAD = {True: 0.2, False: 0.4}  # of ln(valence sum / charge), with hard anions and with covalent ones
-_WORST_MISFIT = 6.0  # a cell with made-up bond lengths must not outweigh the chemistry
+_WORST_MISFIT = 2.5  # a cell with made-up bond lengths must not outweigh the chemistry
 _OWN_STATE = 0.15  # the gap in ln(valence sum) from which sites of one element may differ in charge
 _SPLIT = 0.7  # the cost of a second state for one element, beside the rarities of elements.py
 _MIXED_VALENCE = 1.0  # the cost of a charge that is no whole number
 _OXIDISED_BY_SOFT_ANIONS = 3.0  # the cost of an ion such as Cu2+ or Ce4+ in a sulfide
 _HIGHEST_WITH_SOFT_ANIONS = {"Cu": 1, "Ag": 1, "Ce": 3, "Pr": 3, "Tb": 3, "Eu": 2, "U": 4, "Mn": 3, "Cr": 4}
-# In an oxide, a divalent rare earth gives its electron to any of these.
-_REDUCING, _OXIDISING = ("Sm", "Eu", "Yb"), ("Cr", "Mn", "Fe", "Co", "Ni", "Cu", "Ru", "Rh", "Os", "Ir")
-_REDUCED_BESIDE_AN_OXIDANT = 4.0
+# In an oxide, a reduced ion of the first elements gives its electron to an ion of the second.
+_REDOX_PAIRS = (
+    ({"Sm": 3, "Eu": 3, "Yb": 3}, ("Cr", "Mn", "Fe", "Co", "Ni", "Cu", "Ru", "Rh", "Os", "Ir")),
+    ({"Ti": 4, "Nb": 5, "Ta": 5, "Mo": 6, "W": 6}, ("Mn", "Co", "Ni", "Cu")),
+)
+_REDUCED_BESIDE_AN_OXIDANT = 2.5
+_DIMERS = {"Si": 3, "Ge": 3, "P": 4, "Ga": 2}  # the state of a cation that is bonded to one like it, as in FePS3
 _STILL_IONIC = {True: 8.0, False: 1.2}  # the cost past which a crystal counts as a metal, with and without firm anions
 
 
@@ -114,12 +118,22 @@ def _cation_groups(symbols: np.ndarray, shares: np.ndarray, charges: np.ndarray,
             costs = _state_costs(
                 symbol, float(tightness[part].mean()), hard, by_lengths=has_radii and shares[part].min() > 0.5
             )
-            if symbol in _REDUCING and hard and np.isin(symbols, _OXIDISING).any():
-                costs[2] += _REDUCED_BESIDE_AN_OXIDANT
+            for oxidised, oxidants in _REDOX_PAIRS:
+                if hard and symbol in oxidised and np.isin(symbols, oxidants).any():
+                    costs = {z: cost + _REDUCED_BESIDE_AN_OXIDANT * (z < oxidised[symbol]) for z, cost in costs.items()}
+            if symbol in _DIMERS and _is_paired(symbol, part, symbols, near):
+                costs = {_DIMERS[symbol]: 0.0}
             weight = len(part) / len(rows)
             costs = {state: weight * cost for state, cost in costs.items()}
             groups.append(_Cations(symbol, part, float(shares[part].sum()), costs))
     return groups
+
+
+def _is_paired(symbol: str, rows: np.ndarray, symbols: np.ndarray, near: Contacts) -> bool:
+    """Whether each of these occupants has one bond to its own element. The halves of a split site are too close."""
+    ratios = near.lengths / (2 * elements.covalent_radius(symbol))
+    bonded = (symbols[near.second] == symbol) & (np.abs(ratios - 1) < 0.12)
+    return bool((np.bincount(near.first[bonded], minlength=len(symbols))[rows] == 1).all())
 
 
 def _state_costs(symbol: str, tightness: float, hard: bool, by_lengths: bool) -> dict[int, float]:

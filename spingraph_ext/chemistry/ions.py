@@ -19,6 +19,7 @@ class Ion:
 
     symbol: str
     charge: float | None = None
+    low_spin: bool = False  # of a 3d ion; the 4d and 5d ones always are
 
     def __str__(self) -> str:
         """Such as Fe3+ (3d5), or Fe (metal)."""
@@ -57,9 +58,11 @@ class Ion:
 
     @property
     def is_singlet(self) -> bool:
-        """Whether its open shell has no moment: J = 0 as in Eu3+, or low-spin d6 and planar d8 past the 3d row."""
-        if self.is_closed or self.shell == "3d":
+        """Whether its open shell has no moment: J = 0 as in Eu3+, low-spin d6, or planar d8 past the 3d row."""
+        if self.is_closed or (self.shell == "3d" and not self.low_spin):
             return False
+        if self.symbol in ("Pd", "Pt") and self.charge == 1:  # d9, but in a metallic band, as in PdCrO2
+            return True
         return any(abs(self.electrons - count) < _SMALL_DOPING for count in ((6,) if self.is_f else (6, 8)))
 
     @property
@@ -76,7 +79,8 @@ class Ion:
     def _whole_moment(self, electrons: int) -> float:
         if self.is_f:
             return hund_moment(electrons)
-        unpaired = min(electrons, 10 - electrons) if self.shell == "3d" else _LOW_SPIN[electrons]
+        is_high_spin = self.shell == "3d" and not self.low_spin
+        unpaired = min(electrons, 10 - electrons) if is_high_spin else _LOW_SPIN[electrons]
         return unpaired * _COVALENCY[self.shell or "3d"]
 
 

@@ -10,7 +10,7 @@ from spingraph_ext.chemistry.ions import Ion
 
 def ion_table(ions: Sequence[Ion]) -> tuple[list[Ion], Table]:
     """The distinct ones among the ions of the magnetic sites, and a row for each."""
-    distinct = sorted(set(ions), key=lambda ion: (ion.symbol, ion.charge or 0))
+    distinct = sorted(set(ions), key=lambda ion: (ion.symbol, ion.charge or 0, ion.low_spin))
     moments, electrons = np.array([[ion.moment, ion.electrons] for ion in distinct]).T
     is_f, in_metal = np.array([[ion.is_f, ion.charge is None] for ion in distinct]).T
     return distinct, {

@@ -9,6 +9,7 @@ import numpy as np
 from spingraph_ext.chemistry import elements
 from spingraph_ext.chemistry.charges import Occupant, oxidation_states
 from spingraph_ext.chemistry.ions import Ion
+from spingraph_ext.chemistry.spin_states import with_spin_states
 from spingraph_ext.lattice.parent import ParentCell
 
 _SELDOM_IN_METALS = ("Ti", "Nb", "Mo", "Tc", "Ru", "Rh", "W", "Re", "Os", "Ir", "Cu")
@@ -48,6 +49,7 @@ class Chemistry:
         """Each atom's ion and its class. A shared site counts as its most magnetic species."""
         charges = [None] * len(self.occupants) if self._charges is None else self._charges.round(4).tolist()
         ions = [Ion(one.symbol, charge) for one, charge in zip(self.occupants, charges, strict=True)]
+        ions = with_spin_states(self.parent, np.array([one.atom for one in self.occupants]), ions)
         has_hard_anion = any(ion.symbol in elements.HARD_ANIONS for ion in ions)
         classes = {ion: _class_of(ion, has_hard_anion) for ion in set(ions)}
         best: dict[int, Ion] = {}

@@ -8,8 +8,9 @@ import spingraph_ext
 from spingraph_ext.api.options import DEFAULTS
 from spingraph_ext.cli import main
 
-CALLS = ["generate", "iter_structures", "enumerate_families", "SymmetricMagneticTransformation"]
+CALLS = ["suggest", "generate", "iter_structures", "enumerate_families", "SymmetricMagneticTransformation"]
 OWN_DEFAULTS = {
+    ("suggest", "limit"): 10,
     ("iter_structures", "limit"): None,
     ("enumerate_families", "incommensurate"): False,
     ("SymmetricMagneticTransformation", "suggest"): False,
@@ -28,7 +29,7 @@ def test_defaults_are_the_described_ones_and_types_are_stated(call):
         assert str(parameter.annotation) != "typing.Any"
 
 
-@pytest.mark.parametrize("call", CALLS[:3])
+@pytest.mark.parametrize("call", CALLS[:-1])
 def test_each_option_is_documented(call):
     assert all(f"\n    {name}: " in getattr(spingraph_ext, call).__doc__ for name in options_of(call))
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from pymatgen.core import Lattice, Structure
 
 import support
-from prototypes import double_perovskite, mean_cosine, perovskite, rock_salt, scrambled, triangular_layer
+from prototypes import delafossite, double_perovskite, mean_cosine, perovskite, rock_salt, scrambled, triangular_layer
 from spingraph_ext import SpinGraphError, SpinGraphWarning, SymmetricMagneticTransformation, generate, identify, suggest
 from spingraph_ext.cli import main
 
@@ -147,6 +147,17 @@ def test_a_defect_cell_that_cannot_hold_the_likeliest_order_says_so():
     cell.remove_sites([len(cell) - 1])
     with pytest.warns(SpinGraphWarning, match="type II.*does not fit this cell"):
         assert all(len(one) == len(cell) for one in suggest(cell, limit=2))
+
+
+def test_a_vacancy_makes_no_closed_shell_magnetic_and_the_own_cell_may_be_named():
+    cell = perovskite("Eu", "Ti") * 2
+    cell.remove_sites([len(cell) - 1])
+    (first,) = found = suggest(scrambled(cell, 0, noise=0.03), supercell=1, limit=1)
+    assert {site.specie.symbol for site in first if site.magmom} == {"Eu"} and "8 cells of EuTiO3" in str(found)
+
+
+def test_a_rhombohedral_stack_of_triangles_gets_its_120_degree_state():
+    assert -0.5 in [mean_cosine(one, "Cr", 2.5, 3.5) for one in suggest(delafossite("Cu", "Cr"))]
 
 
 def test_a_merely_noisy_cell_gets_larger_cells_too():

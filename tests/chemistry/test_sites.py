@@ -42,6 +42,12 @@ def lengths_by_element(crystal, **options):
         (double_perovskite("Sr", "Ni", "Mo"), {"Ni": 2}),
         (double_perovskite("Ba", "Y", "Ru", 8.3), {"Ru": 2.4}),
         (double_perovskite("Ba", "Na", "Os", 8.3), {"Os": 0.7}),
+        (double_perovskite("Sr", "Mn", "W"), {"Mn": 5}),  # although these bonds are too short for Mn2+
+        (double_perovskite("Sr", "Mn", "Mo"), {"Mn": 5}),
+        (delafossite("Pd", "Cr"), {"Cr": 3}),
+        (rock_salt("Co"), {"Co": 3}),
+        (spinel("Co", "Co", a=8.08), {"Co": 3}),  # the octahedral Co3+ is low spin
+        (pyrite("Co", "S", 5.53, 0.389), {"Co": 1}),
         (spinel("Zn", "Cr"), {"Cr": 3}),
         (spinel("Co", "Rh", a=8.5), {"Co": 3}),  # Rh3+ is low-spin d6
         (pyrite("Mn", "Te", 6.95, 0.386), {"Mn": 5}),  # the anions are dimers

@@ -42,6 +42,8 @@ def test_collinear_orderings(name, by_families, monkeypatch):
     if by_families:  # small cells are otherwise enumerated pattern by pattern
         monkeypatch.setattr("spingraph_ext.search.orderings.MOST_SITES", 0)
     crystal, counts = support.atoms(name), COLLINEAR[name]["counts"]
+    if name == "CrI3":  # the reference also stacks this monolayer, so its vacuum is closed, which keeps the group
+        crystal.center(vacuum=1.8, axis=2)
     options = {"order": "collinear", "equal_moments": True, "max_cell_size": len(counts), "limit": None}
     sizes = Counter(len(s) // len(crystal) for s in generate(crystal, COLLINEAR[name]["magnetic"], **options))
     assert [sizes[size + 1] for size in range(len(counts))] == counts

@@ -22,12 +22,14 @@ def directions(patterns: np.ndarray) -> np.ndarray:
 
 def exchange_table(expected: Expectations, batch: Batch, group: CompatibleGroup) -> Table:
     """What stays when the whole pattern is turned. `group` is that of the cell under the isotropic parent."""
-    return (
-        _bond_columns(expected, batch)
-        | _wave_columns(batch)
-        | _moment_columns(expected, batch)
-        | _symmetry_columns(expected, batch, group)
-    )
+    table = _bond_columns(expected, batch) | _wave_columns(batch) | _moment_columns(expected, batch)
+    table |= _symmetry_columns(expected, batch, group)
+    return table | {f"{name}, for f ions": table[name] * _f_share(expected) for name in ("noncollinear", "index")}
+
+
+def _f_share(expected: Expectations) -> float:
+    """The crystal field holds an f moment firmly, so symmetry and direction weigh differently there."""
+    return float(np.mean([ion.is_f for ion in expected.environment.ions]))
 
 
 def _bond_columns(expected: Expectations, batch: Batch) -> Table:
@@ -147,6 +149,12 @@ def orientation_table(expected: Expectations, batch: Batch, group: CompatibleGro
     table["on the site's axes"] = ((by_site @ own_axes.transpose(0, 2, 1)) ** 8).sum(3).mean((1, 2))
     table["on the crystal's axes"] = ((units @ crystal_axes(cell.parent).T) ** 2 > 1 - _PRESENT).any(2).mean(1)
     table["dipolar"] = _dipolar_energy(expected, batch, units)
+    # A half-filled shell is round, and leaves the direction to the dipolar energy.
+    round_share = np.mean([round(ion.electrons) == (7 if ion.is_f else 5) for ion in expected.environment.ions])
+    table["dipolar, for round ions"] = table["dipolar"] * round_share
+    table["easy axis of the site, for f ions"] = table["easy axis of the site"] * _f_share(expected)
+    is_noncollinear = np.linalg.eigvalsh(dyads.sum(1))[:, 1] > _PRESENT
+    table["easy axis of the site, if noncollinear"] = table["easy axis of the site"] * is_noncollinear
 
     keeps = group.stabilisers(batch.patterns)
     orders = keeps.sum(1)

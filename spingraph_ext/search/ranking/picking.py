@@ -14,8 +14,8 @@ from spingraph_ext.lattice.tolerances import NEGLIGIBLE, ROUNDING
 from spingraph_ext.search.ranking.batch import Batch
 from spingraph_ext.search.ranking.candidate_table import directions
 
-# The share of a candidate's chance that a pick takes, by the mean cosine between their moments: from 32° to 20°.
-_COSINES, _TAKEN = (0.85, 0.94), (0.0, 1.0)
+# The share of a candidate's chance that a pick takes, by the mean cosine between their moments: from 26° to 14°.
+_COSINES, _TAKEN = (0.9, 0.97), (0.0, 1.0)
 
 
 class OpenChances:

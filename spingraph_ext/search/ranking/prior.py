@@ -15,7 +15,8 @@ from spingraph_ext.search.ranking.trees import Trees, as_matrix
 
 WEIGHTS_FILE = "prior.npz"
 CORRECTED = 200  # the best candidates by the linear score, to which the trees' correction is added
-_UNCORRECTED = -3.0  # added to the others instead: as the trees never saw such candidates, they stay behind
+_DIGITS = 5  # closer scores tie
+_LAST = 20  # of those; the others get the mean correction of these
 _COMPARED = (
     "agreement",
     "likelihood",
@@ -60,10 +61,11 @@ class Prior:
     def scores(self, table: Table, context: Mapping[str, float], magnetic: bool) -> np.ndarray:
         """For the candidates of one list. `context` is what the trees may know of their crystal."""
         scores = (self.magnetic_score if magnetic else self.spin_score)(table)
-        best = np.argsort(-scores, kind="stable")[:CORRECTED]
-        corrections = np.full(len(scores), _UNCORRECTED)
+        best = np.argsort(-scores.round(_DIGITS), kind="stable")[:CORRECTED]
         trees = self.magnetic_correction if magnetic else self.spin_correction
-        corrections[best] = trees(correction_table(table, context, scores, best))[:, 0]
+        of_the_best = trees(correction_table(table, context, scores, best))[:, 0]
+        corrections = np.full(len(scores), of_the_best[-_LAST:].mean())
+        corrections[best] = of_the_best
         return scores + corrections
 
     def arrays(self) -> dict[str, np.ndarray]:

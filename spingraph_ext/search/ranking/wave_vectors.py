@@ -15,6 +15,7 @@ _GRID = 12  # every vector that is tried is a multiple of 1/12
 _MOST_OF_ORDER = {3: 3, 4: 6, 6: 2}  # stars: those that keep the most symmetry, then the shortest
 _MOST_SITES = 32  # in a cell of more than two primitive ones; larger cells have too many orders to guess among
 _MOST_ARMS = 4
+_NEARLY_EQUAL = 1.06  # the longest side of a triangle over its shortest
 
 # How many families to open, collinear ones and others. They follow how often each sort of q is measured.
 _AT_GAMMA, _DOUBLED, _LONGER, _UP_UP_DOWN, _SEVERAL_ARMS = (24, 24), (10, 7), (2, 2), (2, 0), (1, 3)
@@ -55,7 +56,9 @@ def trials(parent: ParentCell, sites: int) -> Iterator[Trial]:
     for order, most in _MOST_OF_ORDER.items():
         if order * sites > _MOST_SITES or (order == 6 and not has_threefold_axis):  # 120° layers, stacked antiparallel
             continue
-        for star in _likeliest(parent, _stars(parent, order, across), most):
+        stars = _stars(parent, order, across)
+        turning = _likeliest(parent, [star for star in stars if _gives_120_degrees(parent, star)], 1)
+        for star in {star.tobytes(): star for star in _likeliest(parent, stars, most) + turning}.values():
             yield Trial(_waves(star[:1]), *_LONGER)
             if order == 3:  # up-up-down has a uniform part
                 yield Trial(_waves([gamma, star[0]]), *_UP_UP_DOWN)
@@ -90,6 +93,20 @@ def _distinct_choices(parent: ParentCell, star: np.ndarray) -> Iterator[np.ndarr
             yield arms
     if len(star) > 2:
         yield star
+
+
+def _gives_120_degrees(parent: ParentCell, star: np.ndarray) -> bool:
+    """Whether the shortest translations form triangles, and an arm turns by 120° along each of their sides.
+
+    In a rhombohedral stack of triangular layers such a star is neither the most symmetric nor the shortest.
+    """
+    rows = reducing_matrix(parent.lattice, parent.periodic)[list(parent.periodic)]
+    rows = rows[np.argsort(np.linalg.norm(rows @ parent.lattice, axis=1))]
+    for sides in (np.array([*rows[:2], rows[0] + sign * rows[1]]) for sign in (1, -1) if len(rows) > 1):
+        lengths = np.linalg.norm(sides @ parent.lattice, axis=1)
+        if lengths.max() < _NEARLY_EQUAL * lengths.min():
+            return bool(np.isin(star @ sides.T % _GRID, (_GRID // 3, 2 * _GRID // 3)).all(1).any())
+    return False
 
 
 def _likeliest(parent: ParentCell, stars: list[np.ndarray], most: int) -> list[np.ndarray]:
