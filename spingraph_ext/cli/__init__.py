@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from spingraph_ext import __version__
-from spingraph_ext.cli import batch, families, fit, generate, identify, irreps, next_runs, terminal
+from spingraph_ext.cli import batch, families, fit, generate, identify, irreps, next_runs, solve, terminal
 from spingraph_ext.cli.options import with_flags, with_numbers_joined
 from spingraph_ext.errors import SpinGraphError
 
@@ -51,7 +51,7 @@ def _run(argv: Sequence[str]) -> int:
     )
     parser.add_argument("--version", action="version", version=f"spingraph {__version__}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (generate, families, identify, irreps, fit, next_runs, batch):
+    for command in (generate, families, identify, irreps, solve, fit, next_runs, batch):
         command.add_parser(subparsers)
     try:
         args = parser.parse_args(with_numbers_joined(argv or ["--help"]))
