@@ -11,6 +11,7 @@ import ase.io
 import ase.io.ulm
 import numpy as np
 from ase import Atoms
+from ase.db.row import AtomsRow
 from ase.io.formats import UnknownFileTypeError, filetype, ioformats
 
 from spingraph_ext.adapters.calculated import LostDirectionsError, calculated_moments
@@ -20,6 +21,12 @@ from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.io.site_limit import check_site_count
 
 _SAVED_BY_ASE = (b"- of Ulm", b"AFFormat", b"SQLite format 3")  # trajectories and .gpw files, and databases
+# What ASE's reader of each format passes over, though it changes the atoms or the moments.
+_PASSED_OVER = {
+    "castep-cell": r"^[^!#\n]*\b(SPIN|MAGMOM)[ \t=:]+[-+.\d]\S*[ \t,]+[-+.\d].*",  # a vector
+    "res": r"^(SYMM|LATT(?!\s+-1\b)).*",
+    "proteindatabank": r"^CRYST1.{49}(?! *P ?1( {2}|\s*$))[ ]*[A-Z].*",
+}
 
 
 def is_binary(path: Path) -> bool:
@@ -42,6 +49,13 @@ def ase_format(path: Path) -> str | None:
 
 def ase_frames(path: Path, format: str, text: str) -> list[Atoms]:
     """All frames, or the last step of a DFT program's output. `text` is the decoded file; empty if it is binary."""
+    if format == "castep-cell":  # CASTEP takes its keywords in any case, and ASE only in capitals
+        text = re.sub(r"(?i)\b(spin|magmom)\b", lambda match: match[0].upper(), text)
+    if format in _PASSED_OVER and (line := re.search(_PASSED_OVER[format], text, re.MULTILINE)):
+        raise SpinGraphError(
+            f"The line {line[0].strip()[:80]!r} gives a symmetry or a moment that is not read from this format. "
+            "Save the structure as a CIF or mcif."
+        )
     use_text = text and ioformats[format].acceptsfd and not ioformats[format].isbinary
     source = StringIO(text) if use_text else os.path.abspath(path)
     try:
@@ -49,7 +63,7 @@ def ase_frames(path: Path, format: str, text: str) -> list[Atoms]:
             warnings.simplefilter("ignore")  # such as that the program which wrote the file is not installed
             if format == "db":
                 rows = ase.db.connect(source, type="db", use_lock_file=False).select(sort="id")
-                return [with_start(row.toatoms(), row.get("calculator_parameters", {})) for row in rows]
+                return [with_start(_row_atoms(row), row.get("calculator_parameters", {})) for row in rows]
             frames = list(ase.io.iread(source, ":", format=format, parallel=False, do_not_split_by_at_sign=True))
     except Exception as error:  # ASE's readers raise every type
         raise SpinGraphError(
@@ -89,6 +103,14 @@ def with_start(atoms: Atoms, parameters: dict) -> Atoms:
     if np.shape(parameters.get("magmoms", ())) == (len(atoms), 3):
         atoms.arrays[INITIAL] = np.array(parameters["magmoms"], dtype=float)
     return atoms
+
+
+def _row_atoms(row: AtomsRow) -> Atoms:
+    """ASE's database gives vector moments back as one long list."""
+    for name in ("initial_magmoms", "magmoms"):
+        if np.shape(moments := row.get(name)) == (3 * row.natoms,):
+            setattr(row, name, moments.reshape(-1, 3))
+    return row.toatoms()
 
 
 def _restore_gpaw_vectors(atoms: Atoms, path: Path, text: str) -> None:

@@ -119,3 +119,39 @@ def test_a_list_of_energies(tmp_path):
     path.write_text("-1.5\n-2,5\n")
     with pytest.raises(SpinGraphError, match="Line 2 .*'-2,5'"):
         read_energies(str(path))
+
+
+def test_vector_moments_come_back_from_a_database(tmp_path):
+    final = np.array([[1.3, 0, 0], [-1.3, 0, 0]])
+    chromium([[1, 0, 0], [-1, 0, 0]], final).write(tmp_path / "run.db")
+    assert read_magnetic(tmp_path / "run.db").moments == pytest.approx(final)
+
+
+CASTEP = "%BLOCK LATTICE_CART\n3 0 0\n0 3 0\n0 0 3\n%ENDBLOCK LATTICE_CART\n"
+CASTEP += "%BLOCK POSITIONS_FRAC\nFe 0 0 0 {}\n%ENDBLOCK POSITIONS_FRAC\n"
+SHELX = "TITL x\nCELL 1.54 3 3 3 90 90 90\n{}\nSFAC Fe\nFe 1 0.0 0.0 0.0 1.0\nEND\n"
+PDB = "CRYST1    3.000    3.000    3.000  90.00  90.00  90.00 {}\n"
+PDB += "ATOM      1   Fe MOL     1       0.000   0.000   0.000  1.00  0.00          FE\n"
+
+
+@pytest.mark.parametrize("word", ["spin=2", "Spin : 2", "magmom 2"])
+def test_castep_moments_are_read_in_any_case(tmp_path, word):
+    (tmp_path / "a.cell").write_text(CASTEP.format(word))
+    assert read_magnetic(tmp_path / "a.cell").site_properties["magmom"] == [2]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "plain", "passed_over"),
+    [
+        ("a.cell", CASTEP, "SPIN=2", "spin= 0 0 2"),
+        ("a.res", SHELX, "LATT -1", "LATT 2"),
+        ("a.res", SHELX, "LATT -1", "LATT -1\nSYMM -x,-y,z+1/2"),
+        ("a.pdb", PDB, "P 1           1", "P 1 21 1      2"),
+    ],
+)
+def test_a_symmetry_or_moment_that_ase_passes_over_is_refused(tmp_path, name, text, plain, passed_over):
+    (tmp_path / name).write_text(text.format(plain))
+    assert len(read_crystal(tmp_path / name)) == 1
+    (tmp_path / name).write_text(text.format(passed_over))
+    with pytest.raises(SpinGraphError, match="not read from this format"):
+        read_crystal(tmp_path / name)

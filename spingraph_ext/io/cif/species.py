@@ -42,7 +42,7 @@ def _from_symbol(symbol: str, label: str | None, charges: dict[str, str]) -> Any
         return Element(element)
     if word == "X":
         return DummySpecies("X")
-    if re.search(r"[\s,/+;]\S*[A-Z]", symbol) or _is_two_elements(word):
+    if re.search(r"[\s,/+;]\S*[A-Z]", symbol) or _is_two_elements(word) or _is_formula(symbol):
         raise SpinGraphError(
             f"The atom {label!r} has the type {symbol!r}, which names several elements. "
             "Give each its own row and occupancy, or write their shares, as in '0.8Fe + 0.2Cr'."
@@ -92,6 +92,11 @@ def _form_factor(text: str) -> str | None:
     match = re.fullmatch(r"[MJ]([A-Z]{2}|[VUW])\d?", text)
     element = _element(match[1]) if match else None
     return element if element and Element(element).block in "df" else None
+
+
+def _is_formula(symbol: str) -> bool:
+    """Whether the symbol is such as Fe0.5Co0.5 or Fe0.5Co."""
+    return re.match(r"[A-Z][a-z]?\d*\.\d+(\(\d+\))?[A-Z]", symbol) is not None
 
 
 def _is_two_elements(word: str) -> bool:

@@ -1,6 +1,7 @@
 """The operations of a CIF data block that names its group but does not list it."""
 
 import re
+from contextlib import suppress
 from fractions import Fraction
 from functools import cache
 from math import lcm
@@ -39,21 +40,25 @@ def names_bns(block: Block) -> bool:
 
 
 def stated_bns(block: Block) -> str | None:
-    """The BNS number that the block states, if it is one."""
-    number = block.value(*_BNS_NUMBER)
+    """The BNS number that the block states, if it is one, or else that of its standard symbol."""
+    number = block.value(*_BNS_NUMBER) or ((name := block.value(*_BNS_NAME)) and _number_of_symbol(name))
     return number if number in bns_symbols() else None
 
 
 def named_order(block: Block) -> int:
     """How many operations the space group that the block names has in its cell; 1 if it names no known one."""
-    found = _named_group(block, block.value(*_NAME) or "P 1")
+    if (name := block.value(*_NAME)) is None and (hall := block.value(*_HALL)):
+        with suppress(RuntimeError, ValueError):
+            return len(gemmi.symops_from_hall(hall))
+    number = block.value(*_NUMBER) or ""
+    found = _named_group(block, name or (number if number.isdecimal() else "P 1"))
     return 1 if found is None else len(found.operations())
 
 
 def from_symbol(block: Block) -> list[str]:
     """The `x,y,z` operations of the Hall symbol, Hermann-Mauguin symbol or number; none if the block has none."""
     hall, name, number = (block.value(*tags) for tags in (_HALL, _NAME, _NUMBER))
-    if hall:
+    if hall and not (name and hall.replace(" ", "").upper() == "P1"):  # a default, which must not hide the name
         try:
             return [operation.triplet() for operation in gemmi.symops_from_hall(hall)]
         except (RuntimeError, ValueError) as error:

@@ -17,10 +17,15 @@ from spingraph_ext.io.decoding import typed_plainly
 from spingraph_ext.io.dft.calculation import Calculation, Status, UnfinishedRunError, last_match, numbers_in
 from spingraph_ext.io.dft.espresso_lattices import bravais_cell
 from spingraph_ext.io.dft.espresso_species import read_valences
+from spingraph_ext.io.poscar import listed_moments
 from spingraph_ext.io.site_limit import check_site_count
 
 RYDBERG, BOHR = espresso.units["Ry"], espresso.units["Bohr"]  # eV and Å, as ASE converts them for pw.x
 _CARDS = "ATOMIC_SPECIES|ATOMIC_POSITIONS|CELL_PARAMETERS"
+_ARRAY = re.compile(
+    r"(?i)\b(starting_magnetization|angle[12]|celldm)\s*(?:\(\s*(\d+)[\s:\d]*\))?\s*="
+    r"((?:\s*(?:,\s*)?[-+.\d][-+.\d*ed]*)+)"
+)
 
 
 def read_pw_output(text: str, path: Path) -> Calculation:
@@ -48,6 +53,7 @@ def read_pw_output(text: str, path: Path) -> Calculation:
 def read_pw_input(text: str, path: Path) -> Calculation:
     """The crystal and the starting moments."""
     text = re.sub(rf"(?im)^\s*({_CARDS})", lambda match: match[1].upper(), typed_plainly(text))
+    text = re.sub(r"(?i)&system\b(?:!.*|[^/])*", lambda match: _one_value_a_line(match[0]), text)
     namelists, cards = espresso.read_fortran_namelist(StringIO(text))
     cards = [line for card in cards if (line := re.split("[!#]", card)[0].strip())]
     system = namelists["system"]
@@ -70,6 +76,17 @@ def read_pw_input(text: str, path: Path) -> Calculation:
         moments = _starting_moments(system, [label for label, *_ in species], valence, run.doubts)
         run.initial = np.array([moments[label] for label in labels]) if moments else None
     return run
+
+
+def _one_value_a_line(namelist: str) -> str:
+    """ASE knows neither Fortran's `a(1) = 0.5, -0.5`, of which it keeps one number, nor blanks in place of commas."""
+
+    def elements(match: re.Match[str]) -> str:
+        values = enumerate(listed_moments(match[3]), start=int(match[2] or 1))
+        return "".join(f"\n{match[1]}({index})={value}" for index, value in values)
+
+    namelist = _ARRAY.sub(elements, re.sub("!.*", "", namelist))
+    return re.sub(r"(?<=\S)[ \t]+(?=[A-Za-z]\w*\s*(\([^()]*\)\s*)?=)", "\n", namelist)
 
 
 def _status(text: str, energy: re.Match[str] | None) -> tuple[Status, str]:

@@ -8,9 +8,11 @@ import re
 
 import numpy as np
 from pymatgen.core import Structure
+from scipy.spatial.transform import Rotation
 
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.io.dft.calculation import Calculation, Status, UnfinishedRunError, last_match, numbers_in
+from spingraph_ext.io.dft.incar import is_on
 from spingraph_ext.io.site_limit import check_site_count
 
 _ITERATION = r"- Iteration\s*(\d+)\(\s*(\d+)\)"
@@ -19,9 +21,11 @@ _ROWS = r"((?:[ \t]*-?[\d*].*\n)+)"  # consecutive lines that start with a numbe
 
 
 class Outcar:
-    """The text of an OUTCAR, cut into its header and its last ionic step."""
+    """The text of an OUTCAR, cut into its header and its last ionic step. Of runs in one file, the last counts."""
 
     def __init__(self, text: str) -> None:
+        if start := last_match(r"^ vasp\.\d\.\d", text):
+            text = text[start.start() :]
         first, last = re.search(_ITERATION, text), last_match(_ITERATION, text)
         if first is None or last is None:
             raise UnfinishedRunError("The run is unfinished: it has made no electronic step. Wait, or run it again.")
@@ -41,22 +45,30 @@ class Outcar:
         return None if self.energies is None else numbers_in(self.energies[1])[0]
 
     @property
-    def spin_frame(self) -> np.ndarray:
-        """(3, 3) with Cartesian = matrix @ printed. VASP reads and prints all moments in the frame of SAXIS."""
-        match = re.search(rf"from SAXIS to cartesian coordinates\s+-+[ \t]*\n{_ROWS}", self.header)
-        return np.eye(3) if match is None else _table(match[1])
+    def noncollinear(self) -> bool:
+        return is_on(self.tag("LNONCOLLINEAR")) or is_on(self.tag("LSORBIT"))
 
-    def calculation(self) -> Calculation:
-        """The last step. Its energy is the one for σ → 0, and still holds any penalty."""
+    @property
+    def spin_frame(self) -> np.ndarray | None:
+        """(3, 3) with Cartesian = matrix @ printed, if the file says. VASP prints moments in the frame of SAXIS."""
+        if match := re.search(rf"from SAXIS to cartesian coordinates\s+-+[ \t]*\n{_ROWS}", self.header):
+            return _table(match[1])
+        if match := re.search(r"Euler angles\s+ALPHA=\s*(\S+)\s+BETA=\s*(\S+)", self.header):
+            return Rotation.from_euler("yz", [float(match[2]), float(match[1])]).as_matrix()
+        match = last_match(r"(?:^|;)[ \t]*SAXIS\s*=([^#!;(\n]*)", self.header)
+        return None if match is None else saxis_frame(*numbers_in(match[1])[:3])
+
+    def calculation(self, frame: np.ndarray) -> Calculation:
+        """The last step, given the spin frame. Its energy is the one for σ → 0, and still holds any penalty."""
         crystal = self._crystal()
         status, fault = self._status()
         return Calculation(
             crystal,
             status,
             fault,
-            final=self._moments(len(crystal)),
+            final=self._moments(len(crystal), frame),
             energy=None if self.energies is None else numbers_in(self.energies[2])[0],
-            spin_orbit=self.tag("LSORBIT") == "T",
+            spin_orbit=is_on(self.tag("LSORBIT")),
         )
 
     def _status(self) -> tuple[Status, str]:
@@ -90,17 +102,22 @@ class Outcar:
         species = np.repeat(elements[: len(sizes)], sizes).tolist()
         return Structure(_table(cell[1])[:, :3], species, _table(positions[1])[:, :3], coords_are_cartesian=True)
 
-    def _moments(self, count: int) -> np.ndarray | None:
+    def _moments(self, count: int, frame: np.ndarray) -> np.ndarray | None:
         """The totals of the last tables. A collinear run calls its one table "x"."""
         columns: list[np.ndarray] = []
-        for axis in "xyz" if self.tag("LNONCOLLINEAR") == "T" else "x":
+        for axis in "xyz" if self.noncollinear else "x":
             match = last_match(rf"^ *magnetization \({axis}\)\s+# of ion.*\n *-+ *\n{_ROWS}", self.ending)
             if match is None and not columns:
                 return None
             if match is None or match[1].count("\n") != count or not self.ending[match.end() :].strip():
                 raise UnfinishedRunError("The run is unfinished: its table of moments is cut short. Copy it again.")
             columns.append(_table(match[1])[:, -1])
-        return columns[0] if len(columns) == 1 else np.transpose(columns) @ self.spin_frame.T
+        return columns[0] if len(columns) == 1 else np.transpose(columns) @ frame.T
+
+
+def saxis_frame(x: float, y: float, z: float) -> np.ndarray:
+    """(3, 3) with Cartesian = matrix @ MAGMOM: a turn by β about y and then by α about z, which takes z to SAXIS."""
+    return Rotation.from_euler("yz", [np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)]).as_matrix()
 
 
 def _table(rows: str) -> np.ndarray:

@@ -9,14 +9,13 @@ import numpy as np
 from ase.units import GPa
 from pymatgen.core import Structure
 from pymatgen.io.vasp import Incar, Vasprun
-from scipy.spatial.transform import Rotation
 
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.io.decoding import read_text, typed_plainly
 from spingraph_ext.io.dft.calculation import Calculation, UnfinishedRunError
 from spingraph_ext.io.dft.incar import is_on
 from spingraph_ext.io.dft.oszicar import last_constraint, last_free_energy
-from spingraph_ext.io.dft.outcar import Outcar
+from spingraph_ext.io.dft.outcar import Outcar, saxis_frame
 from spingraph_ext.io.poscar import listed_moments, poscar_structure
 from spingraph_ext.io.site_limit import check_site_count
 
@@ -37,11 +36,13 @@ def read_outcar(text: str, path: Path) -> Calculation:
     """The last step of an OUTCAR, with what the INCAR and OSZICAR beside it add."""
     outcar, incar = Outcar(text), _incar_beside(path)
     _refuse_spiral(outcar.tag("LSPIRAL") or incar.get("LSPIRAL"))
-    run = outcar.calculation()
-    if outcar.tag("LNONCOLLINEAR") == "T" or outcar.tag("ISPIN") == "2":
+    if (frame := outcar.spin_frame) is None:
+        frame = _spin_frame(incar if outcar.noncollinear else {})
+    run = outcar.calculation(frame)
+    if outcar.noncollinear or outcar.tag("ISPIN") == "2":
         run.initial = _moments_if_they_fit(incar, len(run.crystal))
     mode = outcar.tag("I_CONSTRAINED_M") or str(incar.get("I_CONSTRAINED_M", 0))
-    _remove_constraint(run, path, outcar.free_energy, outcar.spin_frame, mode)
+    _remove_constraint(run, path, outcar.free_energy, frame, mode)
     return run
 
 
@@ -96,7 +97,7 @@ def _remove_constraint(run: Calculation, path: Path, free_energy: float | None, 
     """Take the penalty out of the energy, and add the torques. `mode` is I_CONSTRAINED_M."""
     if run.status != "converged" or run.energy is None:
         return
-    oszicar = beside(path, "OSZICAR")
+    oszicar = beside(path, "OSZICAR") or beside(path, "vasp.out")  # ASE and custodian keep the screen's copy there
     text = read_text(oszicar) if oszicar is not None and oszicar.stat().st_size else ""
     printed = last_free_energy(text)
     same_run = printed is None or _same_energy(printed, free_energy)
@@ -104,6 +105,8 @@ def _remove_constraint(run: Calculation, path: Path, free_energy: float | None, 
     if constraint is None:
         if mode != "0":
             run.doubts.append("The energy still holds the constraint's penalty. Put the run's own OSZICAR beside it.")
+        elif "E_p" in text:
+            run.doubts.append("The OSZICAR beside it is of another step or run, so its penalty was not taken out.")
         return
     run.energy -= constraint.penalty
     if run.final is None and constraint.moments is not None:
@@ -161,9 +164,7 @@ def _moments_if_they_fit(tags: dict, count: int) -> np.ndarray | None:
 
 
 def _spin_frame(tags: dict) -> np.ndarray:
-    """(3, 3) with Cartesian = matrix @ MAGMOM: a turn by β about y and then by α about z, which takes z to SAXIS."""
-    x, y, z = _numbers(tags.get("SAXIS", [0, 0, 1]))
-    return Rotation.from_euler("yz", [np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)]).as_matrix()
+    return saxis_frame(*_numbers(tags.get("SAXIS", [0, 0, 1])))
 
 
 def _numbers(value: str | list) -> np.ndarray:

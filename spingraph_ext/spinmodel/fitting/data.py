@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from ase import Atoms
 
+from spingraph_ext.adapters.calculated import run_record
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.lattice.integer import volume
 from spingraph_ext.spinmodel.basis.geometry import IdealCrystal, geometry_of
@@ -86,6 +87,7 @@ def read_samples(crystal: IdealCrystal, configurations: object, energies: object
     if failed:
         warn(f"Configurations {some(failed)} have no {lacking}, as after a failed run, and were left out.")
     _check_perpendicular(samples)
+    _check_spin_orbit(samples, items)
     if large := [f"{name} (up to {length:.2f} μB)" for name, length in ignored.items() if length > largest / 3]:
         warn(f"Moments on {some(large)} are ignored. If these atoms are magnetic, name them in magnetic=.")
     return _with_sound_moments(crystal, samples)
@@ -140,6 +142,16 @@ def _checked_torques(torques: object, atoms: int) -> np.ndarray:
     if not np.isfinite(vectors).all():
         raise SpinGraphError("Its torques hold NaN or infinity. Give finite ones in eV, or None for this run.")
     return vectors
+
+
+def _check_spin_orbit(samples: list[Sample], items: list[object]) -> None:
+    """The coupling lowers every energy by far more than the exchange, and the model has one constant for all runs."""
+    coupled = {s.index: run_record(structure_of(items[s.index])).get("spin_orbit") for s in samples}
+    if {True, False} <= set(coupled.values()):
+        warn(
+            f"Configurations {some(index for index, on in coupled.items() if on is False)} were calculated without "
+            "spin-orbit coupling and others with it, so their energies cannot be compared. Fit one kind of run."
+        )
 
 
 def _check_perpendicular(samples: list[Sample]) -> None:

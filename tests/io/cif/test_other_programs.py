@@ -298,3 +298,20 @@ def test_awkward_published_files(entry):
         warnings.simplefilter("ignore", SpinGraphWarning)
         text = archive.extractfile(f"mcif/{entry}.mcif").read().decode(errors="replace")
         assert identify(parsed(text)).bns == re.search(r"number_BNS\s+\W?([\d.]+)", text)[1]
+
+
+@pytest.mark.parametrize(
+    "group", ["_space_group_IT_number 225", "_space_group_name_Hall '-F 4 2 3'", "_space_group_magn.name_BNS Fm-3m"]
+)
+def test_the_identity_alone_beside_any_name_of_a_group_warns(group):
+    with pytest.warns(SpinGraphWarning, match="atoms may be missing"):
+        parsed(f"{CUBE}{group}\n_symmetry_equiv_pos_as_xyz x,y,z\n{ATOMS}Fe1 Fe 0 0 0 1\n")
+
+
+def test_a_hall_symbol_left_at_p1_does_not_hide_the_named_group():
+    assert len(parsed(f"{CUBE}_space_group_name_Hall 'P 1'\n_space_group_name_H-M_alt Fm-3m\n{ATOMS}M Fe 0 0 0 1")) == 4
+
+
+def test_a_formula_as_type_symbol_is_not_read_as_its_first_element():
+    with pytest.raises(SpinGraphError, match="several elements"):
+        parsed(f"{CUBE}{ATOMS}M1 Fe0.5Co0.5 0 0 0 1\n")

@@ -132,3 +132,19 @@ def test_each_ibrav_gives_the_cell_of_pw(tmp_path, ibrav):
         crystal = read_crystal(tmp_path / "x.in")
         assert np.allclose(crystal.lattice.matrix, right, atol=1e-4)
         assert np.allclose(crystal.cart_coords, [[3.5 * 0.529177, 0, 0]], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "tags",
+    [
+        "nspin=2, starting_magnetization=2.0,-3.0",
+        "nspin=2, starting_magnetization(1) = 2.d0,\n -3.d0, ecutwfc=30",
+        "nspin=2, starting_magnetization(1:2) = 2 -3 ! up/down",
+        "nspin=2 starting_magnetization(2)=-3 starting_magnetization(1)=2",
+        "noncolin=.true. starting_magnetization=2,3 angle1=0,180 angle2=2*90",
+    ],
+)
+def test_arrays_and_blanks_in_a_namelist_are_read_as_fortran_does(tmp_path, tags):
+    cards = "ATOMIC_SPECIES\nFe1 1 a\nFe2 1 a\nATOMIC_POSITIONS crystal\nFe1 0 0 0\nFe2 0.5 0.5 0.5\n"
+    (tmp_path / "pw.in").write_text(f"&system ibrav=1, celldm(1)=5.4, nat=2, ntyp=2\n{tags}\n/\n{cards}")
+    assert read_magnetic(tmp_path).moments == pytest.approx(np.array([[0, 0, 2], [0, 0, -3]]))

@@ -271,3 +271,38 @@ def test_a_vasprun_that_breaks_off(tmp_path):
     text = ases_sample("vasprun_pstress.xml").read_text(encoding="latin-1")
     with pytest.raises(UnfinishedRunError, match="breaks off"):
         read_run(folder_with(tmp_path, **{"vasprun.xml": text[: len(text) // 2]}))
+
+
+@pytest.mark.parametrize(
+    ("tags", "incar"),
+    [(" Euler angles ALPHA= 0.7853982  BETA= 1.5707963", ""), ("   SAXIS = 1 1 0 ! a note", ""), ("", "SAXIS = 2*1 0")],
+)
+def test_saxis_is_found_where_the_outcar_prints_no_matrix(tmp_path, tags, incar):
+    text = outcar(CANTED, saxis=(1, 1, 0), tags=tags).replace("from SAXIS to", "").replace("LNONCOLLINEAR", "LSORBIT")
+    (tmp_path / "OUTCAR").write_text(text)
+    (tmp_path / "INCAR").write_text(incar)
+    assert read_magnetic(tmp_path).moments == pytest.approx(CANTED, abs=2e-3)
+
+
+def test_the_last_of_two_runs_in_one_outcar_is_read_with_its_own_tags(tmp_path):
+    (tmp_path / "OUTCAR").write_text(outcar([2, -2], -15) + outcar(CANTED, saxis=(1, 0, 0)))
+    assert read_magnetic(tmp_path).moments == pytest.approx(CANTED, abs=2e-3)
+
+
+def test_the_penalty_is_found_in_the_copy_of_the_screen_and_a_foreign_one_is_named(tmp_path):
+    (tmp_path / "OUTCAR").write_text(outcar(CANTED))
+    (tmp_path / "vasp.out").write_text(penalty := " E_p =  0.10000E+00  lambda =  0.100E+02\n")
+    assert read_magnetic(tmp_path).properties["energy"] == pytest.approx(-16.1)
+    (tmp_path / "OSZICAR").write_text(penalty + "   1 F= -.17000000E+02 E0= -.17000000E+02\n")
+    with pytest.warns(SpinGraphWarning, match="OSZICAR"):
+        assert read_magnetic(tmp_path).properties["energy"] == pytest.approx(-16)
+
+
+def test_a_fit_warns_of_runs_with_and_without_spin_orbit_coupling(tmp_path):
+    runs = [outcar([2.2, 2.2]), outcar([2.2, -2.2], -15.2), outcar(CANTED, -15.95, tags="   LSORBIT = T")]
+    paths = [tmp_path / f"OUTCAR.{index}" for index in range(3)]
+    for path, text in zip(paths, runs, strict=True):
+        path.write_text(text)
+    with pytest.warns(SpinGraphWarning) as caught:
+        fit_spin_model(IRON, paths, cutoff=2.6, terms="isotropic")
+    assert any("without spin-orbit coupling and others with it" in str(one.message) for one in caught)
