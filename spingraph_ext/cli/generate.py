@@ -2,11 +2,14 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from spingraph_ext.api.options import SUGGESTED, Options
 from spingraph_ext.cli import options, outputs
 from spingraph_ext.cli.terminal import progress, say
+
+if TYPE_CHECKING:
+    from spingraph_ext.api.tables import StructureList
 
 
 def add_parser(subparsers: Any) -> None:
@@ -55,13 +58,15 @@ def run(args: argparse.Namespace) -> int:
         with progress("Writing the page", args.quiet) as report:
             write_page(structures, args.html, title=title, overwrite=args.overwrite, progress=report)
         notes.append(f"Wrote {args.html}.")
+    if not args.suggesting:  # scripts read one row from each line of generate's output
+        notes, structures.notes = structures.notes + notes, []
     print(structures)
     for note in notes:
         say(note)
     return 0
 
 
-def _search(args: argparse.Namespace, given: dict[str, Any]) -> tuple[list[Any], bool]:
+def _search(args: argparse.Namespace, given: dict[str, Any]) -> tuple["StructureList", bool]:
     """The structures, and whether a complete list was cut short."""
     from spingraph_ext.api.generation import listing
     from spingraph_ext.api.suggestion import suggestions

@@ -16,6 +16,8 @@ from pymatgen.io.vasp import Incar
 import spingraph_ext
 from spingraph_ext import generate, read_magnetic
 from spingraph_ext.api import generation
+from spingraph_ext.api.listing import Listing
+from spingraph_ext.api.options import Options
 from spingraph_ext.cli import main, terminal
 from spingraph_ext.cli.options import with_flags
 from spingraph_ext.workflows import read_batch
@@ -34,14 +36,15 @@ def run(tmp_path, monkeypatch, capsys):
 def searches(monkeypatch):
     """The options of each search, which finds nothing."""
     calls = []
-    for name in ("generate", "iter_structures"):
-        monkeypatch.setattr(generation, name, lambda crystal, progress=None, **options: calls.append(options) or [])
+    nothing = Listing(iter(()), list)
+    monkeypatch.setattr(generation, "listing", lambda crystal, options, exhaustive: calls.append(options) or nothing)
     return calls
 
 
 def test_the_table_is_that_of_the_function(run):
     code, out, err = run("generate --q -1/3 0 0 CrI3.cif --moments Cr=3 --limit 3")
-    assert (code, out) == (0, f"{generate('CrI3.cif', q=['-1/3', 0, 0], moments={'Cr': 3}, limit=3)}\n")
+    expected = generate("CrI3.cif", q=["-1/3", 0, 0], moments={"Cr": 3}, limit=3)
+    assert (code, out.splitlines()) == (0, str(expected).splitlines()[:4]) and expected.notes[0] in err
     assert "cut at 3" in err and "(-1/3, 0, 0)" in out
 
 
@@ -55,13 +58,14 @@ def test_the_defaults_are_those_of_the_function(request, run):
     wanted = {name: option.default for name, option in inspect.signature(generate).parameters.items()}
     calls = request.getfixturevalue("searches")
     assert run("generate Fe.cif --limit all")[0] == 1
-    assert calls == [{name: wanted[name] for name in wanted if name not in ("crystal", "progress")} | {"limit": None}]
+    assert calls == [Options.among(wanted | {"limit": None})]
 
 
 @pytest.mark.parametrize(
     ("words", "expected"),
     [
         ("--q 1/3 -1/3 0 --q=-0.5,0,0", {"q": [["1/3", "-1/3", "0"], ["-0.5", "0", "0"]]}),
+        ("--moments Auto --kind compensated", {"moments": "auto", "kind": ("antiferromagnet", "altermagnet")}),
         ("--q '(−1/2, 0, 0)' --require-all-q", {"q": [["-1/2", "0", "0"]], "require_all_q": True}),
         ("--supercell 2 1 0 -1 1 0 0 0 1", {"supercell": [[2, 1, 0], [-1, 1, 0], [0, 0, 1]]}),
         ("--supercell 2x2x1 --symmetry 166.100", {"supercell": [2, 2, 1], "symmetry": "166.100"}),
@@ -70,13 +74,13 @@ def test_the_defaults_are_those_of_the_function(request, run):
         ("--moments 0 --no-equal-moments --seed 4", {"moments": 0, "equal_moments": False, "seed": 4}),
         (
             "--order Collinear,coplanar --kind altermagnet",
-            {"order": ["collinear", "coplanar"], "kind": ["altermagnet"]},
+            {"order": ("collinear", "coplanar"), "kind": ("altermagnet",)},
         ),
     ],
 )
 def test_options_as_people_type_them(run, searches, words, expected):
     run(f"generate Fe.cif {words}")
-    assert {name: searches[0][name] for name in expected} == expected
+    assert {name: getattr(searches[0], name) for name in expected} == expected
 
 
 @pytest.mark.parametrize("format", ["mcif", "scif", "extxyz", "json"])
@@ -219,7 +223,7 @@ def test_ctrl_c_is_quiet(run, monkeypatch):
     def interrupted(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(generation, "iter_structures", interrupted)
+    monkeypatch.setattr(generation, "listing", interrupted)
     assert run("generate Fe.cif") == (130, "", "")
 
 

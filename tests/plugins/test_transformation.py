@@ -35,7 +35,7 @@ def test_it_takes_every_option_of_generate_with_the_same_default():
     own = inspect.signature(Transformation).parameters
     wanted = {name: option.default for name, option in inspect.signature(generate).parameters.items()}
     del wanted["crystal"]
-    assert {name: option.default for name, option in own.items()} == wanted
+    assert {name: option.default for name, option in own.items()} == wanted | {"suggest": False}
 
 
 def test_a_false_flag_gives_the_ferromagnet_and_leaves_the_input_alone():
