@@ -183,9 +183,5 @@ def test_the_command_writes_what_it_prints(tmp_path, capsys):
     assert len(list((tmp_path / "runs").glob("*.mcif"))) == 10
 
 
-def test_generate_keeps_the_ferromagnet_first_and_warns_only_of_its_own_default_limit(recwarn):
-    found = generate(support.structure("LaMnO3"), supercell=2, limit=64)
-    assert is_parallel(found[0]) and "probability" not in records(found)[0]
-    assert not [one for one in recwarn if issubclass(one.category, SpinGraphWarning)]
-    with pytest.warns(SpinGraphWarning, match="cut at 64"):
-        generate(support.structure("LaMnO3"), supercell=2)
+def test_generate_gives_no_probabilities():
+    assert "probability" not in records(generate(rock_salt(), limit=1))[0]

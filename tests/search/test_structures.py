@@ -1,6 +1,5 @@
 """What `generate` promises of its structures."""
 
-import logging
 from itertools import islice, product
 
 import numpy as np
@@ -11,7 +10,7 @@ from pymatgen.core import Lattice, Structure
 
 import support
 from invariants import equivalent_pairs, record, spglib_call, vectors
-from spingraph_ext import enumerate_families, generate, identify, iter_structures
+from spingraph_ext import SpinGraphWarning, enumerate_families, generate, identify, iter_structures
 from spingraph_ext.search import signs
 
 M_POINTS = [["1/2", 0, 0], [0, "1/2", 0], ["1/2", "1/2", 0]]
@@ -119,12 +118,12 @@ def test_the_seed_chooses_members_and_nothing_global_changes():
     assert np.array_equal(state, np.random.get_state()[1])  # noqa: NPY002
 
 
-def test_a_default_limit_that_cuts_is_logged(caplog):
-    with caplog.at_level(logging.WARNING):
-        generate(support.atoms("MnO"))
-        assert not caplog.records
+def test_a_default_limit_that_cuts_gives_a_warning(recwarn):
+    generate(support.atoms("MnO"))
+    generate(support.atoms("MnO"), max_cell_size=5, limit=64)
+    assert not [one for one in recwarn if issubclass(one.category, SpinGraphWarning)]
+    with pytest.warns(SpinGraphWarning, match="limit=None"):
         assert len(generate(support.atoms("MnO"), max_cell_size=5)) == 64
-    assert "limit=None" in caplog.text
 
 
 @pytest.mark.parametrize("symmetry", ["msg", "ssg"])
