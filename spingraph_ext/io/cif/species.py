@@ -42,6 +42,11 @@ def _from_symbol(symbol: str, label: str | None, charges: dict[str, str]) -> Any
         return Element(element)
     if word == "X":
         return DummySpecies("X")
+    if re.search("spin", rest, re.IGNORECASE):
+        raise SpinGraphError(
+            f"The atom {label!r} has the type {symbol!r}, which gives a moment in a form that is not understood. "
+            "Give the element or ion alone, and list the moments under _atom_site_moment."
+        )
     if re.search(r"[\s,/+;]\S*[A-Z]", symbol) or _is_two_elements(word) or _is_formula(symbol):
         raise SpinGraphError(
             f"The atom {label!r} has the type {symbol!r}, which names several elements. "

@@ -10,6 +10,7 @@ import queue
 import sys
 import threading
 import warnings
+from importlib import import_module
 from typing import Any, BinaryIO
 
 
@@ -28,6 +29,8 @@ def serve() -> None:
     from spingraph_ext.api.generation import generate
     from spingraph_ext.api.suggestion import suggest
     from spingraph_ext.errors import SpinGraphError, SpinGraphWarning
+
+    import_module("spingraph_ext.io.files")  # now, so that loading the readers does not count against a time-out
 
     requests: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(pipe, requests), daemon=True).start()
