@@ -129,7 +129,7 @@ def test_frames_are_chosen_and_never_guessed(tmp_path):
         ("x.cif", "", "empty"),
         ("x.cif", "<html>Not found</html>", "lists no atoms"),
         ("x.cif", bytes(range(256)), "not text"),
-        ("x.cif.gz", gzip.compress(POSCAR.encode())[:40], "damaged"),
+        ("x.cif.gz", gzip.compress(POSCAR.encode(), mtime=0)[:40], "damaged"),
         ("x.docx", "words", "format is not known"),
         ("POSCAR", POSCAR.replace("O Fe O\n", ""), "VASP 4"),
         ("POSCAR", POSCAR.removesuffix("-0.25 0.75 0.75\n"), "lists 3 atoms"),
