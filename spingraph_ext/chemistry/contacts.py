@@ -1,12 +1,11 @@
 """All pairs of atoms within a distance, in time and memory in proportion to their number."""
 
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from spingraph_ext.lattice.integer import reducing_matrix, rounded
+from spingraph_ext.lattice.pairs import PeriodicPoints
 from spingraph_ext.lattice.parent import ParentCell
 
 _SAME_POINT = 1e-3  # Å; an atom is no neighbour of itself
@@ -37,22 +36,13 @@ class Contacts:
 
 def contacts(parent: ParentCell, centres: np.ndarray, others: np.ndarray, cutoff: float) -> Contacts:
     """From each of the parent's atoms `centres` to every copy of the atoms `others` within `cutoff` Å."""
-    repeats = np.array(parent.periodic)
-    change = reducing_matrix(parent.lattice, parent.periodic)
-    reduced = parent.positions @ np.linalg.inv(change)  # fractional, in the shortest basis
-    home = -np.floor(reduced) * repeats
-    reach = cutoff * np.linalg.norm(np.linalg.inv(change @ parent.lattice), axis=0)  # the cutoff along each axis
-    counts = np.ceil(reach).astype(int) * repeats
-    steps = np.array(list(product(*(range(-count, count + 1) for count in counts))))
-
-    moves = steps[:, None] + home[others]
-    copies = moves + reduced[others]
-    step, second = np.nonzero(((np.abs(copies - 0.5) <= 0.5 + reach) | ~repeats).all(2))
-    points = copies[step, second] @ change @ parent.lattice
-    starts = (reduced + home)[centres] @ change @ parent.lattice
+    around = PeriodicPoints(parent.lattice, parent.periodic, parent.positions[others] @ parent.lattice)
+    sources, translations = around.copies(cutoff)
+    home = around.homeward(parent.positions[centres] @ parent.lattice)
+    points = (parent.positions[others][sources] + translations) @ parent.lattice
+    starts = (parent.positions[centres] + home) @ parent.lattice
     pairs = KDTree(starts).sparse_distance_matrix(KDTree(points), cutoff, output_type="ndarray")
     pairs = pairs[pairs["v"] > _SAME_POINT]
     pairs = pairs[np.lexsort((pairs["v"], pairs["i"]))]
     first, found = pairs["i"], pairs["j"]
-    shifts = rounded((moves[step[found], second[found]] - home[centres][first]) @ change)
-    return Contacts(first, second[found], shifts, points[found] - starts[first], pairs["v"])
+    return Contacts(first, sources[found], translations[found] - home[first], points[found] - starts[first], pairs["v"])

@@ -11,7 +11,6 @@ import numpy as np
 
 from spingraph_ext.groups.compatible import CompatibleGroup
 from spingraph_ext.groups.parent_group import ParentGroup
-from spingraph_ext.lattice.directions import trial_directions
 from spingraph_ext.lattice.tolerances import ROUNDING_DIGITS
 from spingraph_ext.search.constraints import Constraints
 from spingraph_ext.search.family import FamilyArrays
@@ -32,7 +31,6 @@ MOST_SITES = MOST_PIECES  # in the parent; a larger cell has no families that co
 _SAMPLES = 32  # of one continuum
 _ORIENTED = 30  # patterns of exchange that are turned along the crystal's axes
 _FULLY_ORIENTED, _FEW_ORIENTATIONS = 12, 10  # past the first of them, only the most symmetric orientations are kept
-_SPIN_DIRECTIONS = trial_directions(np.eye(3)[[2, 0, 1]])
 _FULL_LENGTH = 1e-6  # how closely a moment must have its wanted length
 
 
@@ -126,9 +124,7 @@ def _fitting(request: Request, families: list[FamilyArrays], collinear: bool) ->
 
 def _members(search: MemberSearch, surroundings: Surroundings) -> tuple[np.ndarray, bool]:
     """The first members (b, N, 3) whose moments have their full length or none, and whether they are isolated."""
-    directions, local_axes = _SPIN_DIRECTIONS, None
-    if search.family.group.magnetic:
-        directions, local_axes = surroundings.directions, surroundings.local_axes[search.family.cell.local]
+    directions, local_axes = surroundings.sampling_axes(search.family.group)
     for members in islice(search.batches(directions, local_axes, _SAMPLES), 1):
         lengths = np.linalg.norm(members.patterns, axis=2)
         return members.patterns[(np.minimum(lengths, np.abs(lengths - 1)) < _FULL_LENGTH).all(1)], members.isolated

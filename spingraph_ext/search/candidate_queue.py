@@ -16,7 +16,6 @@ import numpy as np
 from spingraph_ext.graph.fourier import support
 from spingraph_ext.groups.compatible import CompatibleGroup
 from spingraph_ext.groups.parent_group import ParentGroup
-from spingraph_ext.lattice.directions import trial_directions
 from spingraph_ext.lattice.integer import volume
 from spingraph_ext.lattice.parent import ParentCell
 from spingraph_ext.lattice.tolerances import ROUNDING, ROUNDING_DIGITS
@@ -36,7 +35,6 @@ from spingraph_ext.vocabulary import ALL_ORDERS, SpinOrder
 
 _EARLY_SAMPLES, _LATE_SAMPLES = 64, 8  # of a continuum, during the early places and after them
 _ORIENTED_SAMPLES = 3  # the best of them, which are oriented
-_SPIN_DIRECTIONS = trial_directions(np.eye(3)[[2, 0, 1]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,10 +154,7 @@ class CandidateQueue:
         if isinstance(search, LargeMemberSearch):
             return search.batches()
         samples = _EARLY_SAMPLES if self.early else _LATE_SAMPLES
-        if not search.family.group.magnetic:
-            return search.batches(_SPIN_DIRECTIONS, None, samples)
-        local_axes = self.surroundings.local_axes[search.family.cell.local]
-        return search.batches(self.surroundings.directions, local_axes, samples)
+        return search.batches(*self.surroundings.sampling_axes(search.family.group), samples)
 
     def _can_match(self, family: FamilyArrays) -> bool:
         """Quick reasons to pass over a family without solving its graph."""

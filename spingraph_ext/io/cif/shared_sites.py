@@ -3,15 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
-from ase.data import chemical_symbols
 from pymatgen.core import PeriodicSite
 
 from spingraph_ext.io.cif.sites import Site, mean_moment
 from spingraph_ext.io.cif.species import AnySpecies
+from spingraph_ext.labels.induced import is_often_magnetic
 
 SPECIES_MOMENTS = "species_moments"  # the site property: {species: {"label": str, "moment": [x, y, z]}}
 WHOLE_SITE_TAG = "_spingraph.whole_site_moment"  # the labels of atoms whose moment is their site's, and not a part
-_USUALLY_MAGNETIC = {*chemical_symbols[23:30], *chemical_symbols[58:71], *chemical_symbols[92:99]}
 _SAME = 1e-3  # μB
 
 
@@ -48,7 +47,7 @@ def occupants(site: PeriodicSite, moment: np.ndarray) -> tuple[list[Occupant], b
             factors = moments @ mean / (mean @ mean) if np.linalg.norm(mean) > _SAME else np.ones(len(names))
             rests = (moments - np.outer(factors, mean)) * (np.linalg.norm(mean - moment) < _SAME)
             return list(map(Occupant, shares, shares.values(), labels, factors, rests)), True
-    carrying = [species.symbol in _USUALLY_MAGNETIC for species in shares]
+    carrying = [is_often_magnetic((species.symbol,)) for species in shares]
     factors = np.array(carrying if any(carrying) else [True] * len(names), dtype=float)
     rests = np.zeros((len(names), 3))
     return list(map(Occupant, shares, shares.values(), labels, factors, rests)), bool(factors.all())

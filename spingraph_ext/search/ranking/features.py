@@ -15,6 +15,7 @@ Features = dict[str, np.ndarray | float]
 _LARGEST_SPACE = 600  # components of a pattern, past which irreps are not told apart
 _EIGENVECTOR = 1 - 1e-10  # the squared cosine between an eigenvector and its image, but for rounding
 _NO_LENGTH = 1e-12  # added to a length before dividing by it, so that the rounding on an empty site stays small
+_SPIN_DIRECTIONS = trial_directions(np.eye(3)[[2, 0, 1]])
 
 
 class Surroundings:
@@ -46,6 +47,12 @@ class Surroundings:
     @cached_property
     def local_axes(self) -> np.ndarray:
         return local_axes(self.parent, self.sites)
+
+    def sampling_axes(self, group: CompatibleGroup) -> tuple[np.ndarray, np.ndarray | None]:
+        """Where a continuum is sampled: directions (m, 3), and each site's axes (N, 3, 3) if spins are locked."""
+        if not group.magnetic:
+            return _SPIN_DIRECTIONS, None
+        return self.directions, self.local_axes[group.cell.local]
 
 
 class CellFeatures:
