@@ -38,6 +38,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")), *sorted((RO
 FENCE = re.compile(r"^(?P<indent> *)```(?P<language>\w*)[^\n]*\n(?P<body>.*?)^ *```$", re.MULTILINE | re.DOTALL)
 MARKER = re.compile(r"<!-- example: (\w+) -->\s*\Z")
 MARKERS = ("varies", "fails", "skip")
+PROGRAM = re.compile(r"(?:^| \|\|? | && |; ) *(\S+)")  # the first word of each command on a line
 PYTHON, SHELL = ("python", "py"), ("bash", "sh")
 FILE_COMMANDS = ("cat", "cp", "grep", "head", "ls", "mkdir", "tail")
 # For each extra: a module that it installs, and what shows that a ```py block uses it.
@@ -72,9 +73,12 @@ class Example:
 
 
 def commands(code: str) -> list[str]:
-    """The lines of a shell block that are run. Others, such as `pip install`, are not."""
-    lines = code.replace("\\\n", " ").splitlines()
-    return [line for line in lines if line.partition(" ")[0] in ("spingraph", *FILE_COMMANDS)]
+    """The lines of a shell block that are run. Of a block that also installs or downloads, only `spingraph` runs."""
+    lines = [line for line in code.replace("\\\n", " ").splitlines() if line.strip() and not line.startswith("#")]
+    programs = {program for line in lines for program in PROGRAM.findall(line.partition(" #")[0])}
+    if programs <= {"spingraph", *FILE_COMMANDS}:
+        return lines
+    return [line for line in lines if line.startswith("spingraph ")]
 
 
 def find_examples(text: str) -> list[Example]:
@@ -203,7 +207,7 @@ def shown_images(page: Path) -> set[str]:
 _NUMBER = re.compile(r"((?<![\w.])[-+]?\d+(?:\.\d*)?(?:e[-+]?\d+)?(?![\w.]*\w))")
 _DURATION = re.compile(r"\d+(?:\.\d+)? ?(?:ms|s|seconds?|min|minutes?)\b")
 _OTHERS_WARNING = re.compile(r"^(?!SpinGraph)\w*Warning: .*$", re.MULTILINE)
-_GROUP_NUMBER = re.compile(r"(?<![\w.])(\d+)\.(\d+)(?= [PABCIFR][-_\dmnabcd])|(?<=MSG )(\d+)\.(\d+)")
+_GROUP_NUMBER = re.compile(r"(?<=BNS )\d+\.\d+|\d+\.\d+(?= +[PABCIFR][-_\dmnabcd])")  # or before its symbol
 RELATIVE_TOLERANCE, ROUNDING_NOISE = 1e-4, 1e-9
 
 

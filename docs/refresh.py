@@ -10,8 +10,9 @@ import textwrap
 import time
 from pathlib import Path
 
-from examples import IMAGES, PAGES, Example, agree, find_examples, run_page, shown_images
 from PIL import Image
+
+from examples import IMAGES, PAGES, Example, agree, find_examples, run_page, shown_images
 
 PALETTE_COLOURS = 256  # a palette makes a figure about three times smaller
 

@@ -1,78 +1,54 @@
-"""Runs the tutorials, and the code and commands in the manual, and follows the manual's links."""
+"""Runs the manual's examples, compares their output with what the pages show, and follows the manual's links."""
 
+import difflib
 import re
 import runpy
-import shlex
-import shutil
 import sys
-import textwrap
+from importlib import import_module
 from importlib.util import find_spec
-from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
-import ase.io
-import numpy as np
 import pytest
-from ase.calculators.singlepoint import SinglePointCalculator
-from ase.neighborlist import neighbor_list
+from PIL import Image
 
-from spingraph_ext.cli import main
+import refresh
+from examples import FENCE, PAGES, ROOT, ExampleError, agree, commands, find_examples, run_page
 
-ROOT = Path(__file__).parents[1]
-CRYSTALS = ROOT / "tutorials" / "crystals"
 TUTORIALS = sorted((ROOT / "tutorials").glob("[0-9]*.py"))
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")), ROOT / "tutorials" / "README.md"]
-
-FENCE = re.compile(r"^ *```(\w*)[^\n]*\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
+API = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
 LINK = re.compile(r"\]\(<?([^)\s>]+)|\b(?:src|href)=\"([^\"]+)|^\[[^\]]+\]: +(\S+)", re.MULTILINE)
-# For each extra: a module that it installs, and what shows that a ```py block uses it.
-EXTRAS = {
-    "atomate2": ("atomate2", "atomate2|jobflow|MagneticOrderingsMaker"),
-    "dask": ("distributed", "dask"),
-    "gpaw": ("gpaw", "gpaw"),
-}
 
 
 def name_of(path):
     return path.relative_to(ROOT).as_posix()
 
 
-def absent_extras(code):
-    return {extra for extra, (module, sign) in EXTRAS.items() if re.search(sign, code) and not find_spec(module)}
+def examples_of(page):
+    return find_examples(page.read_text(encoding="utf-8"))
 
 
-def blocks(page, *languages):
-    """The language and code of such fenced blocks. Blank lines before the code give tracebacks the page's lines."""
-    text = page.read_text(encoding="utf-8")
-    matches = (match for match in FENCE.finditer(text) if match[1] in languages)
-    return [(match[1], "\n" * text.count("\n", 0, match.start(2)) + textwrap.dedent(match[2])) for match in matches]
+def stale_outputs(page, folder):
+    """Runs the page, and describes each output that is not the one shown."""
+    stale = []
+    for example, output in run_page(page, folder):
+        if not (bool(example.shown) == bool(output) if example.marker == "varies" else agree(example.shown, output)):
+            lines = difflib.unified_diff(example.shown.splitlines(), output.splitlines(), "shown", "real", lineterm="")
+            stale.append("\n".join([f"The example at line {example.line}:", *lines]))
+    return stale
 
 
-def commands(page):
-    """The arguments of each line that calls spingraph."""
-    code = "".join(code for _, code in blocks(page, "sh", "bash", "console")).replace("\\\n", " ")
-    lines = (line.removeprefix("$ ") for line in code.splitlines())
-    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("spingraph ")]
+@pytest.mark.parametrize("page", [page for page in PAGES if examples_of(page)], ids=name_of)
+def test_a_page_shows_the_real_output(page, tmp_path):
+    if stale := stale_outputs(page, tmp_path):
+        remedy = f"If the real output is right, run: python docs/refresh.py {name_of(page)}"
+        pytest.fail("\n\n".join([*stale, remedy]), pytrace=False)
+    if absent := set().union(*(example.absent_extras for example in examples_of(page))):
+        pytest.skip(f"the other examples passed, but some need the extras {sorted(absent)}")
 
 
-@pytest.fixture
-def readers_folder(tmp_path, monkeypatch):
-    shutil.copytree(CRYSTALS, tmp_path / "tutorials" / "crystals")
-    shutil.copytree(CRYSTALS, tmp_path, dirs_exist_ok=True)
-    monkeypatch.chdir(tmp_path)
-    return tmp_path
-
-
-def write_iron_runs(path):
-    """Stands for the reader's own DFT results: random spins on bcc Fe, with a synthetic nearest-neighbour energy."""
-    cell = ase.io.read(CRYSTALS / "Fe.cif").repeat(4)
-    first, second = neighbor_list("ij", cell, 2.6)
-    frames = []
-    for spins in np.random.default_rng(0).choice([-1.0, 1.0], (12, len(cell))):
-        frames.append(cell.copy())
-        energy = -8.0 * len(cell) - 0.04 * (spins[first] @ spins[second]) / 2
-        frames[-1].calc = SinglePointCalculator(frames[-1], energy=energy, magmoms=2.2 * spins)
-    ase.io.write(path, frames)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_no_command_hides_in_a_block_that_is_not_run(page):
+    assert not re.findall(r"^ *\$ spingraph .*", page.read_text(encoding="utf-8"), re.MULTILINE), "use a ```bash block"
 
 
 def run_tutorial(path, folder, monkeypatch):
@@ -105,38 +81,18 @@ def test_the_ground_state_tutorial_stops_with_advice_without_atomate2(tmp_path, 
     assert 'pip install ".[atomate2]"' in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("path", [*PAGES, *TUTORIALS], ids=name_of)
-def test_only_public_names_are_imported(path):
-    api = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_only_public_names_are_imported(page):
     for module, names in re.findall(
-        r"^from (spingraph_ext\S*) import ([\w, ]+)", path.read_text("utf-8"), re.MULTILINE
+        r"^from (spingraph_ext\S*) import ([\w, ]+)", page.read_text("utf-8"), re.MULTILINE
     ):
-        assert f"`{module}`" in api
-        assert all(re.search(rf"`(spingraph_ext\.)?{name}\b", api) for name in re.findall(r"\w+", names)), names
+        assert f"`{module}`" in API
+        assert all(re.search(rf"`(spingraph_ext\.)?{name}\b", API) for name in re.findall(r"\w+", names)), names
 
 
-def test_each_tutorial_is_listed():
-    index = (ROOT / "tutorials" / "README.md").read_text(encoding="utf-8")
-    assert TUTORIALS and re.findall(r"\]\((\w+\.py)\)", index) == [path.name for path in TUTORIALS]
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python", "py")], ids=name_of)
-def test_code(page, readers_folder):
-    namespace, absent = {"__name__": "__main__"}, set()
-    for language, code in blocks(page, "python", "py"):
-        if language == "py" and absent_extras(code):
-            absent |= absent_extras(code)
-        else:
-            exec(compile(code, str(page), "exec"), namespace)
-    if absent:
-        pytest.skip(f"the other blocks passed, but some need the extras {sorted(absent)}")
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=name_of)
-def test_commands(page, readers_folder):
-    write_iron_runs(readers_folder / "runs.extxyz")
-    for arguments in commands(page):
-        assert main(arguments) == 0, f"spingraph {shlex.join(arguments)}"
+@pytest.mark.parametrize("package", sorted(set(re.findall(r"`(spingraph_ext(?:\.[a-z]+)?)`", API))))
+def test_the_api_page_lists_every_exported_name(package):
+    assert [name for name in import_module(package).__all__ if not re.search(rf"`{name}\b", API)] == []
 
 
 def anchors(page):
@@ -163,13 +119,122 @@ def test_links(page):
     assert broken_links(page) == []
 
 
-def test_the_checks_see_what_a_page_holds(tmp_path):
+def test_broken_links_are_seen(tmp_path):
     page = tmp_path / "page.md"
-    page.write_text(
-        "# A `title`\n[a](#a-title) [b](page.md#other) ![c](absent.png) [d](https://example.org) `x[0](y)`\n"
-        "- item\n  ```python\n  x = 1\n  ```\n```sh\npip install .\n```\n"
-        "```console\n$ spingraph identify \\\n  'a b.mcif'  # note\nits output\n```\n"
-    )
+    page.write_text("# A `title`\n[a](#a-title) [b](page.md#other) ![c](absent.png) [d](https://example.org) `x[0](y)`")
     assert broken_links(page) == ["page.md#other", "absent.png"]
-    assert blocks(page, "python") == [("python", "\n\n\n\nx = 1\n")]
-    assert commands(page) == [["identify", "a b.mcif"]]
+
+
+@pytest.mark.parametrize(
+    ("shown", "real"),
+    [
+        ("[ 0.  -0.   1.5]", "[0. 0. 1.5]"),
+        ("J1  -0.000  2.601 meV", "J1  0.000   2.600 meV"),
+        ("residual 1.2e-16", "residual 3.5e-15"),
+        ("E = -1234.56789", "E = -1234.56712"),
+        ("3 crystals in 0.4 s.", "3 crystals in 12 s."),
+        ("UserWarning: of another library\nMnO", "MnO"),
+    ],
+)
+def test_outputs_agree_across_machines(shown, real):
+    assert agree(shown, real)
+
+
+@pytest.mark.parametrize(
+    ("shown", "real"),
+    [
+        ("2.60 meV", "2.63 meV"),
+        ("2.60 meV", "-2.60 meV"),
+        ("16384 structures", "16385 structures"),
+        ("It is 5.", "It is 6."),
+        ("ferromagnet", "ferrimagnet"),
+        ("SSG 194.164.1", "SSG 194.164.2"),
+        ("BNS 63.463", "BNS 63.464"),
+        ("63.463  Cmc'm'", "63.464  Cmc'm'"),
+        ("1 2", "1 2 3"),
+        ("", "MnO"),
+        ("MnO", "SpinGraphWarning: of this package\nMnO"),
+    ],
+)
+def test_outputs_that_say_something_else_do_not_agree(shown, real):
+    assert not agree(shown, real)
+
+
+def test_a_block_that_installs_or_downloads_runs_only_spingraph():
+    assert commands("spingraph identify \\\n'a b.mcif'\n# note\nls | head") == [
+        "spingraph identify  'a b.mcif'",
+        "ls | head",
+    ]
+    assert commands("mkdir data && pip install .\nspingraph --version") == ["spingraph --version"]
+
+
+SAMPLE = """\
+```python
+import os, warnings
+from PIL import Image
+Image.new("RGB", (4, 3), "red").save("shown.png")
+Image.new("RGB", (4, 3), "red").save("not-shown.png")
+warnings.warn("look at " + os.path.abspath("MnO.cif"))
+x = 1
+```
+
+- An item ![](images/shown.png)
+  ```python
+  print(x + 1)
+  ```
+  ```text
+  3
+  ```
+
+<!-- example: fails -->
+```bash
+spingraph identify absent.mcif
+```
+
+<!-- example: skip -->
+```python
+submit_to_the_cluster()
+```
+
+```text
+Submitted.
+```
+
+```python
+y = 2
+```
+
+```text
+left over
+```
+"""
+
+
+def test_refreshing_mends_what_the_check_finds(tmp_path, monkeypatch):
+    page = tmp_path / "page.md"
+    page.write_text(SAMPLE)
+    monkeypatch.setattr(refresh, "IMAGES", tmp_path)
+    assert len(stale_outputs(page, tmp_path / "before")) == 3  # all that run, but for another library's warning
+
+    assert "rewritten" in refresh.refresh(page)
+    warning, two, error, nothing = (example.shown for example in examples_of(page))
+    assert (warning, two, nothing) == ("UserWarning: look at MnO.cif", "2", "")
+    assert error.startswith("spingraph: error:") and "Submitted." in page.read_text()
+    assert Image.open(tmp_path / "shown.png").convert("RGB").getpixel((0, 0)) == (255, 0, 0)
+    assert not (tmp_path / "not-shown.png").exists()
+    assert stale_outputs(page, tmp_path / "after") == []
+    assert "unchanged" in refresh.refresh(page)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("```bash\nspingraph identify absent.mcif\n```", "line 1, failed"),
+        ("<!-- example: fails -->\n```python\nx = 1\n```", "line 2, did not fail"),
+        ("<!-- example: vary -->\n```python\nx = 1\n```", "is marked 'vary'"),
+    ],
+)
+def test_an_example_must_end_as_its_page_says(text, message, tmp_path):
+    (tmp_path / "page.md").write_text(text)
+    with pytest.raises(ExampleError, match=message):
+        stale_outputs(tmp_path / "page.md", tmp_path / "folder")
