@@ -1,22 +1,44 @@
 """Checks of single arguments. Each returns the value in its plain form, or raises an error that names it."""
 
+import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from difflib import get_close_matches
 from numbers import Integral
 
 from spingraph_ext.errors import SpinGraphError
 
 
-def choices(option: str, value: object, allowed: Sequence[str]) -> tuple[str, ...]:
-    """One name, several or None (all), in the order of `allowed`."""
-    if value is None:
-        return tuple(allowed)
-    names = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-    if not names or any(not isinstance(name, str) or name not in allowed for name in names):
-        raise SpinGraphError(
-            f"{option}={value!r} is not known. Give one or several of {', '.join(map(repr, allowed))}."
-        )
-    return tuple(name for name in allowed if name in names)
+class Spellings:
+    """The names that an option takes, each with its other spellings. Case, hyphens and underscores do not matter."""
+
+    def __init__(self, others: Mapping[str, Sequence[str]]) -> None:
+        self.known = tuple(others)
+        self._names = {_letters(word): name for name in others for word in (name, *others[name])}
+
+    def name_of(self, word: object) -> str | None:
+        """The name that a word stands for, if any."""
+        return self._names.get(_letters(word)) if isinstance(word, str) else None
+
+    def guess(self, word: object) -> str:
+        """The sentence " Did you mean ...?" for a misspelt word, or "" if it is like no name."""
+        near = get_close_matches(_letters(word), self._names, n=1, cutoff=0.7) if isinstance(word, str) else []
+        return f" Did you mean {self._names[near[0]]!r}?" if near else ""
+
+    def names(self, option: str, value: object) -> list[str]:
+        """The names for one word or several."""
+        words = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+        found = [name for word in words if (name := self.name_of(word))]
+        if not found or len(found) < len(words):
+            guesses = "".join(self.guess(word) for word in words if not self.name_of(word))
+            raise SpinGraphError(
+                f"{option}={value!r} is not known.{guesses} Give one or several of {', '.join(map(repr, self.known))}."
+            )
+        return found
+
+
+def _letters(word: str) -> str:
+    return re.sub(r"[-_.\s]", "", word.lower())
 
 
 def names(option: str, value: object) -> tuple[str, ...]:

@@ -26,9 +26,9 @@ Supercell = int | Sequence[int] | Sequence[Sequence[int]] | np.ndarray
 Component = float | str | Fraction
 Vectors = Sequence[Component] | Sequence[Sequence[Component]] | np.ndarray
 
-Order = Literal["collinear", "coplanar", "noncoplanar"]
+Order = Literal["collinear", "coplanar", "noncoplanar", "noncollinear"]
 Orders = Order | Iterable[str]
-Kind = Literal["ferromagnet", "ferrimagnet", "antiferromagnet", "altermagnet", "compensated"]
+Kind = Literal["ferromagnet", "ferrimagnet", "antiferromagnet", "altermagnet", "compensated", "FM", "FiM", "AFM", "AM"]
 Kinds = Kind | Iterable[str]
 
 Progress = Callable[[int, int], object]

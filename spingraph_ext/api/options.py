@@ -14,8 +14,8 @@ from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from spingraph_ext.checks import choices, flag, names, whole_number
-from spingraph_ext.vocabulary import COMPENSATED, KINDS, ORDERS, PROPERTIES
+from spingraph_ext.api import spellings
+from spingraph_ext.checks import flag, names, whole_number
 
 if TYPE_CHECKING:
     from spingraph_ext.api.argument_types import Kinds, Lengths, Orders, Parent, Progress, Sites, Supercell, Vectors
@@ -41,11 +41,6 @@ def _option(default: Any, text: str, check: Check | None = None) -> Any:
 
 def _or_none(check: Check) -> Check:
     return lambda name, value: None if value is None else check(name, value)
-
-
-def _kinds(name: str, value: object) -> tuple[str, ...]:
-    given = choices(name, value, (*KINDS, "compensated"))
-    return tuple(kind for kind in KINDS if kind in given or ("compensated" in given and kind in COMPENSATED))
 
 
 @dataclass(frozen=True)
@@ -76,12 +71,15 @@ class Options:
         _or_none(partial(whole_number, least=1)),
     )
     order: Orders | None = _option(
-        None, '"collinear", "coplanar", "noncoplanar", or several.', _or_none(partial(choices, allowed=ORDERS))
+        None,
+        '"collinear", "coplanar", "noncoplanar", or several. "noncollinear" is the last two.',
+        _or_none(spellings.orders),
     )
     kind: Kinds | None = _option(
         None,
-        '"ferromagnet", "ferrimagnet", "antiferromagnet", "altermagnet", or several. "compensated" is the last two.',
-        _or_none(_kinds),
+        '"ferromagnet", "ferrimagnet", "antiferromagnet", "altermagnet", or several. "compensated" is the last two. '
+        '"FM", "FiM" and "AM" are short forms. "AFM" means "compensated", since papers call altermagnets AFM too.',
+        _or_none(spellings.kinds),
     )
     irrep: str | Iterable[str] | None = _option(
         None,
@@ -94,7 +92,7 @@ class Options:
         'Keep the results whose symmetry allows "magnetisation", "anomalous_hall", "polarisation", "magnetoelectric", '
         '"piezomagnetic", "spin_splitting" or a wave type such as "d-wave". Several mean all of them, and any one of '
         'the wave types. Under "ssg" a tensor counts if some direction of the spins allows it.',
-        _or_none(partial(choices, allowed=PROPERTIES)),
+        _or_none(spellings.properties),
     )
     moments: Lengths | None = _option(
         None,

@@ -3,11 +3,13 @@
 import argparse
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
 
 from spingraph_ext import __version__
 from spingraph_ext.cli import batch, families, fit, generate, identify, irreps, next_runs, solve, terminal
-from spingraph_ext.cli.options import with_flags, with_numbers_joined
+from spingraph_ext.cli.options import with_flags
+from spingraph_ext.cli.words import tidied
 from spingraph_ext.errors import SpinGraphError
 
 __all__ = ["main"]
@@ -49,16 +51,38 @@ def _run(argv: Sequence[str]) -> int:
         epilog="Start with: spingraph suggest FILE. For a command's options: spingraph COMMAND --help.",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=f"spingraph {__version__}")
+    parser.add_argument("-V", "--version", action="version", version=f"spingraph {__version__}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for command in (generate, families, identify, irreps, solve, fit, next_runs, batch):
         command.add_parser(subparsers)
     try:
-        args = parser.parse_args(with_numbers_joined(argv or ["--help"]))
+        args = parser.parse_args(_with_command(parser, subparsers.choices, argv))
     except SystemExit as stop:
         return int(stop.code or 0)
     with terminal.plain_messages():
         return args.run(args) or 0
+
+
+def _with_command(
+    parser: argparse.ArgumentParser, commands: Mapping[str, argparse.ArgumentParser], argv: Sequence[str]
+) -> list[str]:
+    """The words for argparse. The first must name a subcommand, or ask for help or the version."""
+    first, *rest = argv or ["help"]
+    if first in ("help", "-h", "--help"):
+        return [*(word for word in rest[:1] if word in commands), "--help"]
+    if first in ("version", "-V", "--version"):
+        return ["--version"]
+    if first in commands:
+        return [first, *tidied(commands[first], rest)]
+    if later := [word for word in rest if word in commands]:
+        remedy = f"Put {later[0]} first, and the file and the options after it."
+    elif near := get_close_matches(first.lower(), [*commands, "--help", "--version"], n=1):
+        remedy = f"Did you mean {near[0]}?"
+    elif os.path.exists(first):
+        remedy = f"Did you mean: spingraph suggest {first}?"
+    else:
+        remedy = f"Start with one of {', '.join(commands)}."
+    parser.error(terminal.printable(f"{first} is not a command. {remedy}"))
 
 
 def _discard_output() -> None:

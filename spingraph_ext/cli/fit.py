@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from spingraph_ext.cli import terminal
+from spingraph_ext.cli import options, terminal
 from spingraph_ext.cli.fit_inputs import read_configurations, read_energies
 from spingraph_ext.errors import SpinGraphError
 
@@ -21,6 +21,12 @@ _REACHES = {
     "three_spin": "three-spin terms, as the longest side of a triangle",
     "four_spin": "four-spin terms, as the longest side of a ring",
 }
+# This subcommand takes abbreviations. These flags of the first release keep theirs, such as --c for --cutoff.
+_FIRST_FLAGS = (
+    *("--cutoff", "--terms", "--magnetic", "--energies", "--symprec", "--dm", "--symmetric", "--biquadratic"),
+    *("--rank4", "--single-ion-rank4", "--spin", "--monte-carlo", "--seed", "--output", "--magnopy", "--tb2j"),
+    *("--spirit", "--plot", "--parity", "--overwrite"),
+)
 
 
 def add_parser(subparsers: Any) -> None:
@@ -46,10 +52,16 @@ def add_parser(subparsers: Any) -> None:
     )
     parser.add_argument("--shells", nargs="+", type=int, metavar="N", help="only these bond orbits, as in J1, J2, ...")
     parser.add_argument("--drop-aliased", action="store_true", help="keep the shortest of bonds that the data confuse")
-    parser.add_argument("--terms", choices=("isotropic", "bilinear"), default="bilinear", help="default: bilinear")
+    parser.add_argument(
+        "--terms", **options.one_of("isotropic", "bilinear"), default="bilinear", help="default: bilinear"
+    )
     parser.add_argument("--magnetic", nargs="+", metavar="SITE", help="elements, labels, Wyckoff positions or indices")
     parser.add_argument("--energies", metavar="FILE", help="energies in eV, one a line, in the configurations' order")
-    parser.add_argument("--only", choices=("energies", "torques"), help="default: both, where the runs have torques")
+    parser.add_argument(
+        "--only",
+        **options.one_of(energies=["energy"], torques=["torque"]),
+        help="default: both, where the runs have torques",
+    )
     parser.add_argument("--symprec", type=float, default=0.01, metavar="Å", help="symmetry tolerance (default: 0.01)")
     for name, meaning in _REACHES.items():
         parser.add_argument(f"--{name.replace('_', '-')}", type=float, metavar="Å", help=f"own cutoff of {meaning}")
@@ -70,7 +82,7 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument("--magnons", metavar="FILE", help="plot the magnon bands of the ordered state in --state")
     parser.add_argument("--state", metavar="FILE", help="a magnetic structure, for --magnons")
     parser.add_argument("--overwrite", action="store_true", help="replace existing files")
-    parser.set_defaults(run=run)
+    parser.set_defaults(run=run, first_flags=_FIRST_FLAGS)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -89,7 +101,7 @@ def run(args: argparse.Namespace) -> int:
         args.crystal,
         [structure for path in args.configurations for structure in read_configurations(path)],
         False if args.only == "torques" else None if args.energies is None else read_energies(args.energies),
-        magnetic=args.magnetic and [int(word) if word.isdecimal() else word for word in args.magnetic],
+        magnetic=args.magnetic and options.sites(args.magnetic),
         cutoff=args.cutoff,
         terms=replace(as_terms(args.terms), single_ion_rank4=args.single_ion_rank4, **chosen),
         torques=False if args.only == "energies" else None,
@@ -125,7 +137,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _cutoff(word: str) -> float | str:
     try:
-        return word if word == "auto" else float(word)
+        return "auto" if word.lower() == "auto" else float(word)
     except ValueError:
         raise argparse.ArgumentTypeError(f"{word!r} is neither a distance in Å nor auto") from None
 

@@ -20,9 +20,9 @@ def add_parser(subparsers: Any) -> None:
     )
     options.add_file(parser)
     add = parser.add_argument
-    add("--q", action="append", metavar="H K L", help="a propagation vector, which may be incommensurate; repeatable")
-    add("--magnetic", nargs="+", action="extend", metavar="SITE", help="elements, labels, Wyckoff positions or indices")
-    add("--symmetry", choices=["msg", "ssg"], default="msg", help="msg (default), or ssg for the sites' irreps")
+    options.add_q(add, "a propagation vector, which may be incommensurate")
+    options.add_magnetic(add)
+    add("--symmetry", **options.one_of("msg", "ssg"), default="msg", help="msg (default), or ssg for the sites' irreps")
     add("--brief", action="store_true", help="print the list without the basis vectors")
     add("--symprec", type=float, default=0.01, metavar="Å", help="on positions (default: 0.01)")
     add("--moment-tolerance", type=float, default=0.02, metavar="μB", help="default: 0.02")

@@ -36,7 +36,7 @@ def add_parser(subparsers: Any) -> None:
     options.add_family_options(parser)
     options.add_member_options(parser)
     add = parser.add_argument_group("the input files").add_argument
-    add("--format", type=str.lower, choices=("vasp", "espresso"), default="vasp", help="default: vasp")
+    add("--format", **options.one_of(**outputs.CODES), default="vasp", help="default: vasp; qe means espresso")
     outputs.add_dft_options(add)
     parser.set_defaults(run=run, default_of=parser.get_default)
 
@@ -47,6 +47,7 @@ def run(args: argparse.Namespace) -> int:
 
     structures, inputs, notes = None, dict[str, Any](), list[str]()
     if args.crystal is not None:
+        outputs.check_settings(args)
         structures = _candidates(args)
         inputs, notes = outputs.dft_options(structures, args)
         inputs["code"] = args.format

@@ -1,18 +1,25 @@
-"""The options that `generate`, `families` and `batch` share, and their spelling on a command line."""
+"""The options that several subcommands share, and their spelling on a command line."""
 
 import argparse
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from spingraph_ext.api.options import DEFAULTS
+from spingraph_ext.api.spellings import KIND_WORDS, ORDER_WORDS, PROPERTY_WORDS
+from spingraph_ext.checks import Spellings
 from spingraph_ext.errors import SpinGraphError
-from spingraph_ext.vocabulary import KINDS, ORDERS, PROPERTIES
+from spingraph_ext.vocabulary import PROPERTIES
 
 _SEARCH = ("batch_size", "max_runs", "confidence", "energy_tolerance")
 _OTHERS = ("block", "overwrite", "workers", "timeout", "moment_tolerance", "loose", "incommensurate")
 _FLAGS = "|".join((*DEFAULTS, *_SEARCH, *_OTHERS))
-_NUMBERS = re.compile(r"(?=.*\d)[-+−\d\s.,/()\[\]eE]+")
+_MAGNETIC_HELP = "elements, labels, Wyckoff positions (Fe:6c) or indices from 0"
+_KIND_HELP = (
+    "ferromagnet (FM), ferrimagnet (FiM), antiferromagnet, altermagnet (AM), or compensated (AFM) for the last two. "
+    "So AFM keeps altermagnets such as MnTe, and antiferromagnet leaves them out"
+)
 
 
 def add_file(parser: argparse.ArgumentParser) -> None:
@@ -25,18 +32,18 @@ def add_family_options(parser: argparse.ArgumentParser) -> None:
     """The options of `enumerate_families`."""
     add = parser.add_argument_group("what to search").add_argument
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    add("--magnetic", **several, metavar="SITE", help="elements, labels, Wyckoff positions (Fe:6c) or indices from 0")
+    add_magnetic(add)
     add(
         "--symmetry",
         default=DEFAULTS["symmetry"],
         metavar="PARENT",
         help="ssg (default; no spin-orbit coupling), msg, an SSG index, a BNS number or a file of operations",
     )
-    add("--supercell", type=_supercell, metavar="N N N", help="three integers, or nine for a matrix by rows")
-    add("--q", type=_vector, action="append", metavar="H K L", help="a propagation vector, as in -1/3 0 0; repeatable")
+    add("--supercell", type=_supercell, metavar="N N N", help="as in 2 2 1 or 2x2x1; 2 for 2x2x2; nine for a matrix")
+    add_q(add, "a propagation vector, as in -1/3 0 0")
     add("--max-cell-size", type=int, metavar="N", help="most primitive cells (generate: 2 without --supercell and --q)")
-    add("--order", **several, metavar="NAME", help=", ".join(ORDERS))
-    add("--kind", **several, metavar="NAME", help=", ".join([*KINDS, "compensated"]))
+    add("--order", **several, metavar="NAME", help="collinear, coplanar, noncoplanar, or noncollinear for the last two")
+    add("--kind", **several, metavar="NAME", help=_KIND_HELP)
     absent: dict[str, Any] = {**several, "default": argparse.SUPPRESS}  # a stored batch has a hash of its options
     add("--irrep", **absent, metavar="LABEL", help="single, or the primary irrep, such as mGM4+")
     add("--allows", **absent, metavar="NAME", help=", ".join(PROPERTIES))
@@ -74,6 +81,29 @@ def add_member_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_magnetic(add: Callable[..., Any]) -> None:
+    """The magnetic sites, through the `add_argument` of a parser or group."""
+    add("--magnetic", nargs="+", action="extend", metavar="SITE", help=_MAGNETIC_HELP)
+
+
+def add_q(add: Callable[..., Any], meaning: str) -> None:
+    """The propagation vectors, which neutron scatterers call k."""
+    add("--q", "--k", type=_vectors, action="extend", metavar="H K L", help=f"{meaning}; repeatable")
+
+
+def one_of(*names: str, **spelt: Sequence[str]) -> dict[str, Any]:
+    """The arguments of `add_argument` for one name of a list. Those given by keyword have other spellings too."""
+    spellings = Spellings(dict.fromkeys(names, ()) | spelt)
+
+    def name_of(word: str) -> str:
+        if (name := spellings.name_of(word)) is None:
+            known = ", ".join(spellings.known)
+            raise argparse.ArgumentTypeError(f"{word!r} is not known.{spellings.guess(word)} Give one of {known}.")
+        return name
+
+    return {"type": name_of, "choices": spellings.known}
+
+
 def library_options(args: argparse.Namespace) -> dict[str, Any]:
     """Those of the library's options that the subcommand has, as keyword arguments."""
     given = {name: value for name, value in vars(args).items() if name in DEFAULTS}
@@ -83,6 +113,11 @@ def library_options(args: argparse.Namespace) -> dict[str, Any]:
     return given
 
 
+def sites(arguments: Sequence[str]) -> list[str | int]:
+    """The value of --magnetic as the library takes it."""
+    return [_name_or_index(word) for word in _words(arguments)]
+
+
 def limit(text: str) -> int | None:
     """A count from 1, or None for "all"."""
     if text.lower() == "all":
@@ -90,17 +125,6 @@ def limit(text: str) -> int | None:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} cannot be used. Give a whole number from 1, or all.")
     return int(text)
-
-
-def with_numbers_joined(argv: Sequence[str]) -> list[str]:
-    """`--q -1/3 0 0` as one word. argparse would take -1/3 for an option, and a file after the numbers for a number."""
-    words: list[str] = []
-    for word in argv:
-        if words and re.match(r"--(q|supercell)(=|$)", words[-1]) and _NUMBERS.fullmatch(word) and "--" not in words:
-            words[-1] += (" " if "=" in words[-1] else "=") + word
-        else:
-            words.append(word)
-    return words
 
 
 def with_flags(message: str) -> str:
@@ -132,23 +156,35 @@ def _name_or_index(word: str) -> str | int:
 
 
 def _numbers(text: str) -> list[str]:
-    return re.sub(r"[][(),]", " ", text.replace("−", "-")).split()
+    plain = unicodedata.normalize("NFKC", text).replace("−", "-").replace("\N{FRACTION SLASH}", "/")  # −½ is -1/2
+    return re.sub(r"[][(),]", " ", plain).split()
 
 
-def _vector(text: str) -> list[str]:
-    if len(components := _numbers(text)) != 3:
+def _vectors(text: str) -> list[list[str]]:
+    """One vector, or several that each stand in brackets, as the tables print them."""
+    if text.lower() in ("0", "gamma", "γ", "gm"):
+        return [["0", "0", "0"]]
+    vectors = [numbers for part in re.split(r"[])]", text) if (numbers := _numbers(part))]
+    if {len(vector) for vector in vectors} != {3}:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not three numbers. Write --q 1/3 0 0, and repeat --q for each further vector."
         )
-    return components
+    return vectors
 
 
-def _supercell(text: str) -> list[int] | list[list[int]]:
-    words = _numbers(text.replace("x", " ").replace("×", " "))
-    if len(words) not in (3, 9) or not all(re.fullmatch(r"[-+]?\d+", word) for word in words):
-        raise argparse.ArgumentTypeError(f"{text!r} is not three or nine whole numbers. Write --supercell 2 2 1.")
+def _supercell(text: str) -> int | list[int] | list[list[int]]:
+    words = _numbers(re.sub("[xX×]", " ", text))
+    if len(words) not in (1, 3, 9) or not all(re.fullmatch(r"[-+]?\d+", word) for word in words):
+        raise argparse.ArgumentTypeError(f"{text!r} is not one, three or nine whole numbers. Write --supercell 2 2 1.")
     numbers = list(map(int, words))
-    return numbers if len(numbers) == 3 else [numbers[:3], numbers[3:6], numbers[6:]]
+    if len(numbers) == 9:
+        return [numbers[:3], numbers[3:6], numbers[6:]]
+    return numbers if len(numbers) == 3 else numbers[0]
+
+
+def _names(spellings: Spellings) -> Callable[[Sequence[str]], list[str]]:
+    """A batch knows a rerun by its options, so FM and ferromagnet become one word. The library refuses unknown ones."""
+    return lambda words: [spellings.name_of(word) or word for word in words]
 
 
 def _lengths(words: Sequence[str]) -> str | float | dict[str | int, float]:
@@ -169,10 +205,10 @@ def _lengths(words: Sequence[str]) -> str | float | dict[str | int, float]:
 
 
 _FROM_WORDS: dict[str, Callable[[Sequence[str]], Any]] = {  # the options that take a list of words
-    "magnetic": lambda words: [_name_or_index(word) for word in words],
-    "order": lambda words: [word.lower() for word in words],
-    "kind": lambda words: [word.lower() for word in words],
+    "magnetic": sites,
+    "order": _names(ORDER_WORDS),
+    "kind": _names(KIND_WORDS),
     "irrep": list,
-    "allows": lambda words: [word.lower() for word in words],
+    "allows": _names(PROPERTY_WORDS),
     "moments": _lengths,
 }

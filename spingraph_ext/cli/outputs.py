@@ -9,19 +9,26 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from spingraph_ext.cli.options import one_of
 from spingraph_ext.cli.terminal import progress
 from spingraph_ext.errors import SpinGraphError
 
-_CODES = ("vasp", "espresso")
-_FORMATS = ("mcif", "scif", "extxyz", "json", *_CODES)
+# The formats, each with the other names that people use for it. A DFT code gets a folder for each structure.
+CODES = {"vasp": ("incar",), "espresso": ("qe", "pw", "pw.x", "pwscf", "pwi", "quantum-espresso")}
+_FILES = {"mcif": ("magcif", "cif"), "scif": ("spincif",), "extxyz": ("xyz",), "json": (), "poscar": ()}
+_PW_SETTINGS = '{"pseudopotentials": {"Fe": "Fe.upf"}, "input_data": {"ecutwfc": 80, "pseudo_dir": "pseudo"}}'
+_POSCAR_NOTE = (
+    "VASP reads no moments from a POSCAR. The first line of each file is the MAGMOM line for its INCAR, which also "
+    "needs ISPIN = 2, or LNONCOLLINEAR where each atom has three numbers. --format vasp writes the whole input."
+)
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     """The options that choose the files."""
     add = parser.add_argument_group("files to write").add_argument
     add("-o", "--output", metavar="DIR", help="write each structure into this folder, numbered by rank")
-    add("--format", type=str.lower, choices=_FORMATS, help="default: mcif; vasp and espresso give DFT input")
-    add("--cell", choices=("conventional", "own"), help="for mcif (default: conventional, but own with --supercell)")
+    add("--format", **one_of(**_FILES, **CODES), help="default: mcif; vasp and espresso (qe) give whole DFT inputs")
+    add("--cell", **one_of("conventional", "own"), help="for mcif (default: conventional, but own with --supercell)")
     add_dft_options(add)
     add("--html", metavar="PAGE", help="write a page to sort, filter and view the structures offline")
     add("--overwrite", action="store_true", help="replace existing files")
@@ -34,7 +41,7 @@ def add_dft_options(add: Callable[..., Any]) -> None:
         action=argparse.BooleanOptionalAction,
         help="for DFT: spin-orbit coupling (default: on when the parent is a magnetic space group)",
     )
-    add("--constrain", choices=("axis", "direction", "moment"), help="for DFT: hold the moments")
+    add("--constrain", **one_of("axis", "direction", "moment"), help="for DFT: hold the moments")
     add("--one-cell", action="store_true", help="for DFT: put all structures into one cell, with the same k-points")
     add("--kspacing", type=float, metavar="1/Å", help="for DFT: largest distance between k-points (default: 0.2)")
     add("--settings", metavar="FILE", help="for DFT: JSON with further options of write_vasp or write_espresso")
@@ -45,19 +52,26 @@ def check(args: argparse.Namespace) -> None:
     if args.format is not None and args.output is None:
         raise SpinGraphError(f"--format {args.format} has no folder to write to. Add --output DIR.")
     for_dft = args.spin_orbit is not None or args.kspacing is not None or args.constrain or args.one_cell
-    if args.format not in _CODES and (for_dft or args.settings):
+    if args.format not in CODES and (for_dft or args.settings):
         raise SpinGraphError(
             "--spin-orbit, --constrain, --one-cell, --kspacing and --settings apply to DFT input. "
             "Add --output DIR --format vasp."
         )
-    settings = _settings(args)
-    if args.format == "espresso" and "pseudopotentials" not in settings:
-        raise SpinGraphError('Input for pw.x needs --settings FILE, with "pseudopotentials" and "input_data".')
+    check_settings(args)
     if args.cell == "conventional" and (args.output is None or args.format not in (None, "mcif")):
         raise SpinGraphError("--cell conventional applies to mcif files. Add --output DIR, and leave out --format.")
     check_output(args)
     if args.html is not None:
         check_file("--html", Path(args.html), "structures.html", args)
+
+
+def check_settings(args: argparse.Namespace) -> None:
+    """Refuse a file of --settings that cannot be read, and input for pw.x without one."""
+    if "pseudopotentials" not in _settings(args) and args.format == "espresso":
+        raise SpinGraphError(
+            "pw.x has no default pseudopotentials or cutoff. Name yours in a JSON file, and pass it as "
+            f"--settings FILE. For iron it could hold {_PW_SETTINGS}"
+        )
 
 
 def check_output(args: argparse.Namespace) -> None:
@@ -66,7 +80,7 @@ def check_output(args: argparse.Namespace) -> None:
         folder = Path(args.output)
         _check_folder(next(path for path in (folder, *folder.parents) if os.path.lexists(path)))
         for path in _earlier(args):
-            _check_replaceable(path, args, is_folder=args.format in _CODES)
+            _check_replaceable(path, args, is_folder=args.format in CODES)
 
 
 def check_file(option: str, path: Path, example: str, args: argparse.Namespace) -> None:
@@ -85,7 +99,11 @@ def write_structures(structures: Sequence[Any], args: argparse.Namespace) -> lis
     """Write one file or folder for each structure, and return notes for the user."""
     from spingraph_ext.io.files import write_magnetic
 
-    if args.format not in _CODES:
+    if args.format == "poscar":
+        from spingraph_ext.io.dft.vasp import write_poscar
+
+        return [*write_numbered(structures, write_poscar, args), _POSCAR_NOTE]
+    if args.format not in CODES:
         standard = args.format in (None, "mcif") and getattr(args, "supercell", None) is None
         cell = args.cell or ("conventional" if standard else "own")
         return write_numbered(structures, partial(write_magnetic, cell=cell), args)
@@ -158,7 +176,8 @@ def _settings(args: argparse.Namespace) -> dict[str, Any]:
 
 def _name_parts(args: argparse.Namespace) -> tuple[str, str]:
     stem = Path(re.sub(r"(?i)\.(gz|bz2|xz)$", "", Path(args.file).name)).stem
-    return stem, "" if args.format in _CODES else f".{args.format or 'mcif'}"
+    extension = "vasp" if args.format == "poscar" else args.format or "mcif"  # ASE and pymatgen open *.vasp
+    return stem, "" if args.format in CODES else f".{extension}"
 
 
 def _earlier(args: argparse.Namespace) -> list[Path]:

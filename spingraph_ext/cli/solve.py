@@ -26,14 +26,13 @@ def add_parser(subparsers: Any) -> None:
     )
     options.add_file(parser)
     add = parser.add_argument
-    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
     add(
         "pattern", metavar="PATTERN", help="columns of 2θ, intensity and sigma (xye, xy, CSV), or GSAS or FullProf text"
     )
     add("--wavelength", type=float, required=True, metavar="Å", help="of the neutrons")
-    add("--magnetic", **several, metavar="SITE", help="elements, labels, Wyckoff positions (Fe:6c) or indices from 0")
-    add("--q", type=options._vector, action="append", metavar="H K L", help="a known propagation vector; repeatable")
-    add("--ions", **several, metavar="ELEMENT=ION", help="form factors to use, as <j0> alone, such as Mn=Mn3+")
+    options.add_magnetic(add)
+    options.add_q(add, "a known propagation vector")
+    add("--ions", nargs="+", action="extend", metavar="ELEMENT=ION", help="form factors, <j0> alone, as in Mn=Mn3+")
     add("--exclude", type=float, nargs=2, action="append", metavar=("FROM", "TO"), help="2θ to leave out; repeatable")
     add("--limit", type=int, default=10, metavar="N", help="most solutions (default: %(default)s)")
     add("--symprec", type=float, default=DEFAULT_SYMPREC, metavar="Å", help="on positions (default: %(default)s)")

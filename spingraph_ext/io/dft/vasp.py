@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from contextlib import suppress
 from copy import deepcopy
+from itertools import groupby
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -18,8 +19,8 @@ from pymatgen.io.vasp.inputs import PmgVaspPspDirError
 from pymatgen.io.vasp.sets import MPStaticSet, VaspInputSet
 
 from spingraph_ext.errors import SpinGraphError, warn
-from spingraph_ext.io.atomic import refuse_present, write_folder
-from spingraph_ext.io.dft.common import atoms_with, ordered_copy, with_4f_moment
+from spingraph_ext.io.atomic import refuse_present, write_folder, write_text
+from spingraph_ext.io.dft.common import atoms_with, ordered_copy, starting_moments, with_4f_moment
 from spingraph_ext.io.dft.incar import is_on, magnetic_tags, precision_tags, valence_4f
 
 InputSet = type[VaspInputSet] | VaspInputSet | str
@@ -198,6 +199,15 @@ def _ase_valence_4f(setups: str | Mapping[Any, str] | None, elements: set[str]) 
     suffixes = get_default_setups().get(own.get("base", "minimal").lower(), {}) | own
     replaced = valence_4f({element: element + suffixes.get(element, "") for element in elements}, elements, own)
     return own | dict.fromkeys(replaced, "") if replaced else None
+
+
+def write_poscar(structure: IStructure | Atoms, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a POSCAR alone. Its title is the MAGMOM line for its atoms, which `read_magnetic` reads back."""
+    grouped = poscar_structure(structure)
+    moments = starting_moments(grouped, None).round(6).ravel() + 0.0  # μB; one for each atom, or its x, y and z
+    runs = [(len(list(same)), f"{value:.8g}") for value, same in groupby(moments.tolist())]
+    title = "MAGMOM = " + " ".join(value if count == 1 else f"{count}*{value}" for count, value in runs)
+    write_text(path, Poscar(grouped, comment=title).get_str(), overwrite=overwrite)
 
 
 def poscar_structure(crystal: IStructure | Atoms, sort: bool = True) -> Structure:

@@ -1,0 +1,155 @@
+"""The command takes what people type."""
+
+import argparse
+import json
+import shlex
+import shutil
+from pathlib import Path
+
+import ase.io
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pymatgen.core import Structure
+from pymatgen.io.vasp import Incar
+
+from spingraph_ext import SpinGraphError, generate, read_magnetic
+from spingraph_ext.api.options import Options
+from spingraph_ext.cli import batch, families, fit, irreps, main, next_runs, solve
+from spingraph_ext.cli import generate as generate_command
+from spingraph_ext.cli.options import library_options
+from spingraph_ext.cli.words import tidied
+from spingraph_ext.io.dft.vasp import write_poscar
+
+CRYSTALS = Path(__file__).parents[2] / "tutorials" / "crystals"
+COMMANDS = argparse.ArgumentParser(prog="spingraph").add_subparsers()
+for module in (generate_command, families, irreps, solve, fit, next_runs, batch):
+    module.add_parser(COMMANDS)
+HALF = [["1/2", "1/2", "1/2"]]
+
+
+def parsed(line):
+    command, *words = shlex.split(line)
+    args = COMMANDS.choices[command].parse_args(tidied(COMMANDS.choices[command], words))
+    return vars(args) | library_options(args)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    shutil.copytree(CRYSTALS, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    return lambda line: (main(shlex.split(line)), *capsys.readouterr())
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        ("generate --supercell 2 a.cif", {"supercell": 2, "file": "a.cif"}),
+        ("generate --supercell 2 x 2 x 1 2.cif", {"supercell": [2, 2, 1], "file": "2.cif"}),
+        ("suggest a.cif --supercell 2,2,1 --max_cell_size 4", {"supercell": [2, 2, 1], "max_cell_size": 4}),
+        ("families --k 1/2 1/2 1/2 a.cif", {"q": HALF, "file": "a.cif"}),
+        ("irreps --k '[½, ½, ½]' --symmetry SSG a.cif", {"q": HALF, "symmetry": "ssg"}),
+        ("generate a.cif --k '(-.5,0,0)' '(0,1,0)' --q 0", {"q": [["-.5", "0", "0"], ["0", "1", "0"], ["0"] * 3]}),
+        ("generate --kind FMs a.cif", {"kind": ["FMs"]}),  # left for the library to refuse
+        ("generate --kind afm FiM --order NCL a.cif", {"kind": ["compensated", "ferrimagnet"], "file": "a.cif"}),
+        ("generate --magnetic Mn O POSCAR --limit 3", {"magnetic": ["Mn", "O"], "file": "POSCAR"}),
+        ("generate a.cif --magnetic Mn Mn1/Fe1 folder", {"magnetic": ["Mn", "Mn1/Fe1", "folder"]}),
+        ("generate --moments Mn=5 O=0.5 a.cif -oruns", {"moments": {"Mn": 5, "O": 0.5}, "output": "runs"}),
+        ("generate --format QE --block -1 -- -a.cif", {"format": "espresso", "block": -1, "file": "-a.cif"}),
+        ("solve --magnetic Mn a.cif b.xye --wavelength 2", {"file": "a.cif", "pattern": "b.xye"}),
+        ("solve --exclude 1 5 a.cif --wavelength 2 --ions Mn=Mn3+ b", {"exclude": [[1, 5]], "pattern": "b"}),
+        ("fit --shells 1 2 a.cif b.traj c.traj --cutoff Auto", {"configurations": ["b.traj", "c.traj"]}),
+        ("next --crystal a.cif --format pw.x --order collinear runs", {"folder": "runs", "format": "espresso"}),
+        ("batch a.cif -o out --kind AM b.cif folder", {"files": ["a.cif", "b.cif", "folder"]}),
+    ],
+)
+def test_words_reach_their_options(tmp_path, monkeypatch, line, expected):
+    monkeypatch.chdir(tmp_path)
+    Path("folder").mkdir()
+    found = parsed(line)
+    assert {name: found[name] for name in expected} == expected
+
+
+PARTS = ["a.cif", "--magnetic Mn 3", "--k -1/3 0 0", "--supercell 3 1 1", "--kind AFM fm", "--moments 2.5", "--quiet"]
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(st.permutations(PARTS))
+def test_the_order_of_file_and_options_does_not_matter(parts):
+    assert parsed(f"generate {' '.join(parts)}") == parsed(f"generate {' '.join(PARTS)}")
+
+
+@pytest.mark.parametrize(("short", "name"), [("c", "cutoff"), ("d", "dm"), ("sy", None), ("four", "four_spin")])
+def test_fit_keeps_the_abbreviations_of_each_release(short, name):
+    line = f"fit a.cif b.traj --cutoff 1 --{short} 4"
+    if name is None:
+        with pytest.raises(SystemExit):
+            parsed(line)
+    else:
+        assert parsed(line)[name] == 4
+
+
+@pytest.mark.parametrize(
+    ("line", "remedy"),
+    [
+        ("genrate Fe.cif", "Did you mean generate?"),
+        ("Fe.cif", "spingraph suggest Fe.cif"),
+        ("--limit 3 generate Fe.cif", "Put generate first"),
+        ("generate Fe.cif --supercel 2", "Did you mean --supercell?"),
+        ("generate Fe.cif -k 0 0 0", "Did you mean --q?"),
+        ("generate Fe.cif --order colinear", "Did you mean 'collinear'?"),
+        ("generate Fe.cif --format expresso", "Did you mean 'espresso'?"),
+        ("generate Fe.cif --quiet=no", "takes no value"),
+        ("generate --magnetic Fe Co", "required: FILE"),
+        ("next --crystal Fe.cif --order collinear coplanar", "required: DIR"),
+        ("next runs --crystal Fe.cif --format qe", "--settings"),
+    ],
+)
+def test_a_slip_is_answered_with_the_remedy(run, line, remedy):
+    code, out, err = run(line)
+    assert (code, out) == (2, "") and remedy in err
+
+
+def test_python_takes_the_same_words():
+    options = Options(kind=["Ferromagnetic", "altermagnets"], order="non-collinear", allows="magnetization")
+    assert options == Options(
+        kind=["ferromagnet", "altermagnet"], order=["coplanar", "noncoplanar"], allows="magnetisation"
+    )
+    with pytest.raises(SpinGraphError, match="Did you mean 'antiferromagnet'"):
+        Options(kind="antiferomagnet")
+
+
+def test_afm_keeps_the_ground_state_of_mnte_and_the_narrow_word_warns(run):
+    _, out, err = run("generate MnTe.cif --kind AFM --max-cell-size 1")
+    assert "altermagnet" in out and "warning" not in err
+    _, out, err = run("generate MnTe.cif --kind antiferromagnetic --max-cell-size 1")
+    assert "altermagnet" not in out and "leaves out altermagnets" in err
+
+
+@pytest.mark.parametrize("symmetry", ["ssg", "msg"])
+def test_a_poscar_carries_its_moments(run, symmetry):
+    code, _, err = run(f"generate MnO.cif --symmetry {symmetry} --limit 2 -o runs --format POSCAR")
+    expected, path = generate("MnO.cif", symmetry=symmetry, limit=2)[1], Path("runs/MnO_002.vasp")
+    crystal = Structure.from_file(path)
+    nearest = crystal.lattice.get_all_distances(expected.frac_coords, crystal.frac_coords).argmin(1)
+    title = path.read_text().splitlines()[0]
+    by_pymatgen = np.array(Incar.from_str(title)["MAGMOM"], dtype=float).reshape(len(crystal), -1).squeeze()
+    assert code == 0 and "MAGMOM" in err and len(ase.io.read(path)) == len(expected)
+    assert by_pymatgen[nearest] == pytest.approx(np.array(expected.site_properties["magmom"]), abs=1e-5)
+    assert read_magnetic(path).moments[nearest] == pytest.approx(expected.moments, abs=1e-5)
+
+
+def test_a_left_handed_cell_keeps_its_atoms_and_moments(tmp_path):
+    moments = [[1, 2, 0], [0, 0, 0], [0, -1, 2]]
+    crystal = Structure(np.diag([4, 5, -6]), ["Fe", "O", "Fe"], np.eye(3) / 3, site_properties={"magmom": moments})
+    write_poscar(crystal, tmp_path / "POSCAR")
+    read = read_magnetic(tmp_path / "POSCAR")
+    assert np.linalg.det(read.lattice.matrix) > 0 and read.cart_coords == pytest.approx(crystal.cart_coords[[0, 2, 1]])
+    assert read.moments.tolist() == [moments[0], moments[2], moments[1]]
+
+
+def test_qe_writes_input_for_pw(run):
+    Path("pw.json").write_text(json.dumps({"pseudopotentials": {"Fe": "Fe.upf"}, "input_data": {"ecutwfc": 40}}))
+    assert run("generate --format qe --settings pw.json -o runs --limit 1 Fe.cif")[0] == 0
+    assert "starting_magnetization" in Path("runs/Fe_001/pw.in").read_text()
