@@ -20,22 +20,12 @@ from spingraph_ext.adapters.structure import MagneticStructure
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.io.site_limit import check_site_count
 
-_SAVED_BY_ASE = (b"- of Ulm", b"AFFormat", b"SQLite format 3")  # trajectories and .gpw files, and databases
 # What ASE's reader of each format passes over, though it changes the atoms or the moments.
 _PASSED_OVER = {
     "castep-cell": r"^[^!#\n]*\b(SPIN|MAGMOM)[ \t=:]+[-+.\d]\S*[ \t,]+[-+.\d].*",  # a vector
     "res": r"^(SYMM|LATT(?!\s+-1\b)).*",
     "proteindatabank": r"^CRYST1.{49}(?! *P ?1( {2}|\s*$))[ ]*[A-Z].*",
 }
-
-
-def is_binary(path: Path) -> bool:
-    """Whether the file is one of ASE's that are not text."""
-    if not path.is_file() or not os.access(path, os.R_OK):
-        return False
-    with path.open("rb") as file:
-        start = file.read(16)
-    return start.startswith(_SAVED_BY_ASE) or (b"\0" in start and path.suffix.lower() in (".nc", ".traj"))
 
 
 def ase_format(path: Path) -> str | None:

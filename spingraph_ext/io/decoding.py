@@ -4,6 +4,7 @@ import bz2
 import codecs
 import gzip
 import lzma
+import os
 import zlib
 from collections.abc import Callable
 from io import BytesIO
@@ -14,6 +15,7 @@ from spingraph_ext.errors import LimitError, SpinGraphError
 
 MAX_BYTES = 256 * 2**20
 _PACKED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
+_SAVED_BY_ASE = (b"- of Ulm", b"AFFormat", b"SQLite format 3")  # trajectories and .gpw files, and databases
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -26,6 +28,15 @@ _TYPOGRAPHY = {
     **dict.fromkeys((0xA0, 0x2009, 0x202F, 0x3000), " "),
     **dict.fromkeys((0x200B, 0xFEFF)),
 }
+
+
+def is_binary(path: Path) -> bool:
+    """Whether the file is one of ASE's that are not text."""
+    if not path.is_file() or not os.access(path, os.R_OK):
+        return False
+    with path.open("rb") as file:
+        start = file.read(16)
+    return start.startswith(_SAVED_BY_ASE) or (b"\0" in start and path.suffix.lower() in (".nc", ".traj"))
 
 
 def read_text(path: Path) -> str:

@@ -1,4 +1,7 @@
-"""Reading and writing crystals, magnetic structures and groups. The format follows from the file's name."""
+"""Reading and writing crystals, magnetic structures and groups. The format follows from the file's name.
+
+The writers, and the readers that need ASE's, are imported by the branch that uses them. That keeps a command quick.
+"""
 
 import os
 from collections.abc import Callable, Iterator
@@ -16,13 +19,11 @@ from spingraph_ext.adapters.convert import PymatgenAdapter, as_magnetic
 from spingraph_ext.adapters.structure import MagneticStructure
 from spingraph_ext.errors import SpinGraphError, warn
 from spingraph_ext.groups.spin_group import SpinGroup
-from spingraph_ext.io import ase_files, plain_formats
 from spingraph_ext.io.atomic import write_text
 from spingraph_ext.io.cif.operations import is_magnetic
 from spingraph_ext.io.cif.reader import block_group, block_structure, structure_blocks
 from spingraph_ext.io.cif.syntax import parse_blocks
-from spingraph_ext.io.cif.writer import cif_text
-from spingraph_ext.io.decoding import read_text
+from spingraph_ext.io.decoding import is_binary, read_text
 from spingraph_ext.io.dft.calculation import UnfinishedRunError
 from spingraph_ext.io.dft.readers import RUN_FORMATS, read_calculation
 from spingraph_ext.io.formats import EXTENSIONS, file_format, named_format, run_file
@@ -92,9 +93,10 @@ def read_operations(path: FilePath, *, block: str | int | None = None) -> SpinGr
     with _reading(path) as source:
         text, format = source.text, source.format
         if format == "json":
+            from spingraph_ext.io.plain_formats import parse_json
             from spingraph_ext.parents.serialise import group_from_dict
 
-            return group_from_dict(plain_formats.parse_json(text))
+            return group_from_dict(parse_json(text))
         blocks = [found for found in parse_blocks(text) if is_magnetic(found)] if format.endswith("cif") else []
         if not blocks:
             raise SpinGraphError("The file has no magnetic or spin operations. Pass an mcif, spinCIF or JSON file.")
@@ -123,11 +125,13 @@ def magnetic_text(structure: Structure | Atoms, format: str, cell: str = "own") 
         raise SpinGraphError(f"cell={cell!r} cannot be used for {format}. Give 'own' or, for an mcif, 'conventional'.")
     match name:
         case "mcif" | "scif":
+            from spingraph_ext.io.cif.writer import cif_text
+
             return cif_text(magnetic, spin_group=name == "scif", conventional=cell == "conventional")
-        case "extxyz":
-            return plain_formats.xyz_text(magnetic)
-        case "json":
-            return plain_formats.json_text(magnetic)
+        case "extxyz" | "json":
+            from spingraph_ext.io.plain_formats import json_text, xyz_text
+
+            return xyz_text(magnetic) if name == "extxyz" else json_text(magnetic)
     raise SpinGraphError(f"The format {format!r} is not one that holds moments. Use mcif, scif, extxyz or json.")
 
 
@@ -156,16 +160,22 @@ def _entries(
     if format.endswith("cif"):
         entries, build = structure_blocks(text, need_moments, every=chosen), block_structure
     elif format == "extxyz":
-        entries, build = plain_formats.xyz_frames(text), plain_formats.xyz_structure
+        from spingraph_ext.io.plain_formats import xyz_frames, xyz_structure
+
+        entries, build = xyz_frames(text), xyz_structure
     elif format == "json":
-        entries, build = plain_formats.json_entries(text), plain_formats.json_structure
+        from spingraph_ext.io.plain_formats import json_entries, json_structure
+
+        entries, build = json_entries(text), json_structure
     elif format == "poscar":
         entries, build = [text], lambda entry: poscar_structure(entry, path)
     elif format in RUN_FORMATS:
         entries, build = [text], lambda entry: read_calculation(entry, format, path).structure(path, need_result)
     else:
-        frames = ase_files.ase_frames(path, format, text)
-        entries, build = list(range(len(frames))), lambda index: ase_files.with_results(frames[index])
+        from spingraph_ext.io.ase_files import ase_frames, with_results
+
+        frames = ase_frames(path, format, text)
+        entries, build = list(range(len(frames))), lambda index: with_results(frames[index])
     if not entries:
         raise SpinGraphError(f"The file lists no atoms as {format} does. Check that it is complete and in that format.")
     return entries, build
@@ -200,7 +210,7 @@ def _reading(path: FilePath) -> Iterator[_Source]:
             if (inside := run_file(path)) is None:
                 raise SpinGraphError("The directory holds no run of VASP or pw.x. Name a file, or the folder of a run.")
             path = inside
-        text = "" if ase_files.is_binary(path) else read_text(path)
+        text = "" if is_binary(path) else read_text(path)
         format = file_format(path, text)
         yield _Source(text, format, path)
     except UnfinishedRunError as error:

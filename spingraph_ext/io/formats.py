@@ -4,7 +4,6 @@ import re
 from pathlib import Path
 
 from spingraph_ext.errors import SpinGraphError
-from spingraph_ext.io.ase_files import ase_format
 from spingraph_ext.io.decoding import read_text
 
 EXTENSIONS = {"xyz": "extxyz", "vasp": "poscar"} | {
@@ -42,7 +41,10 @@ def file_format(path: Path, text: str) -> str:
     format = None
     if text:
         format = named_format(path) or ("INCAR" if "incar" in path.name.lower() else _format_by_content(text))
-    format = format or ase_format(path)
+    if format is None:
+        from spingraph_ext.io.ase_files import ase_format  # ASE's readers take a while to import
+
+        format = ase_format(path)
     if format is None:
         raise SpinGraphError(
             "The format is not known. Use CIF, mcif, spinCIF, POSCAR, extxyz, JSON, the files of VASP or pw.x, "

@@ -1,13 +1,11 @@
-"""VASP's POSCAR and CONTCAR, checked and tidied before pymatgen parses them."""
+"""VASP's POSCAR and CONTCAR, as people and programs write them."""
 
 import re
-import warnings
 from itertools import groupby, takewhile
 from pathlib import Path
 
 import numpy as np
 from pymatgen.core import Element, Structure
-from pymatgen.io.vasp.inputs import Poscar
 
 from spingraph_ext.errors import SpinGraphError, warn
 from spingraph_ext.io.decoding import read_text, typed_plainly
@@ -55,12 +53,16 @@ def poscar_structure(text: str, path: Path | None = None) -> Structure:
         raise SpinGraphError(f"The cell {cell.tolist()} with the scale {scale} has no volume. Correct it.")
     if factors.ndim == 0 and factors < 0:  # a negative scale is the volume
         factors = np.cbrt(abs(factors / np.linalg.det(cell)))
-    if modes[-1][0][0] in "cCkK":
-        atoms = [[*map(str, (factors * np.array(_numbers(row)[:3])).tolist()), *row[3:]] for row in atoms]
-    tidy = [["title"], ["1"], *(cell * factors).tolist(), [*map(_species, symbols)], sizes, *modes, *atoms]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        crystal = Poscar.from_str("\n".join(" ".join(map(str, row)) for row in tidy), read_velocities=False).structure
+    cartesian, positions = modes[-1][0][0] in "cCkK", np.array([_numbers(row)[:3] for row in atoms]).reshape(-1, 3)
+    species = np.repeat([_species(re.split("[/_]", name)[0]) for name in symbols], sizes).tolist()
+    crystal = Structure(
+        cell * factors, species, positions * factors if cartesian else positions, coords_are_cartesian=cartesian
+    )
+    if modes[0][0][0] in "sS":  # selective dynamics; pymatgen keeps the flags only if some atom is held
+        flags = [[*row[3:], "T", "T", "T"][:3] for row in atoms]
+        free = np.array([[not re.match(r"\.?[Ff]", flag) for flag in row] for row in flags])
+        if not free.all():
+            crystal.add_site_property("selective_dynamics", free)
     for site, name in zip(crystal, np.repeat(symbols, sizes).tolist(), strict=True):
         if re.fullmatch(rf"(?i)[a-z]{{1,2}}(?:{_SUBLATTICE})", name):
             site.label = name

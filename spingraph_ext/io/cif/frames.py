@@ -3,7 +3,6 @@
 import re
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.io.cif.expressions import parse_linear
@@ -69,6 +68,8 @@ def spin_rotation(block: Block, lattice: np.ndarray) -> np.ndarray:
         axis = direction(block.value(_SPIN + "rotation_axis_cartn"), cartesian_axes(block))
     if axis is None:
         raise SpinGraphError(f"The spins are rotated by {angle}° about no axis. Give {_SPIN}rotation_axis_xyz.")
+    from scipy.spatial.transform import Rotation  # slow to import, and few files come here
+
     return Rotation.from_rotvec(angle * axis, degrees=True).as_matrix()
 
 

@@ -4,7 +4,6 @@ import re
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from spingraph_ext.errors import LimitError, SpinGraphError, warn
 from spingraph_ext.groups.spin_group import SpinGroup
@@ -13,6 +12,7 @@ from spingraph_ext.io.cif.frames import block_lattice, spin_frame
 from spingraph_ext.io.cif.symbols import from_bns, from_symbol, named_order, names_bns
 from spingraph_ext.io.cif.syntax import Block
 from spingraph_ext.io.cif.unread import refuse_unread_operations, refuse_unread_symmetry
+from spingraph_ext.lattice.nearby import PointSet
 
 MAX_OPERATIONS = 100_000
 MODULATION_TAGS = (
@@ -197,11 +197,11 @@ def _check_group(group: SpinGroup, first: SpinGroup, second: SpinGroup) -> None:
         phases = 2 * np.pi * operations.translations
         return np.hstack([operations.rotations.reshape(-1, 9), np.cos(phases), np.sin(phases)])
 
-    tree = KDTree(points(group))
+    tree = PointSet(points(group))
     for part in (first, second):
         some = slice(None, None, len(part) // 96 + 1)  # a long list is sampled
         sample = SpinGroup(part.lattice, part.rotations[some], part.translations[some], part.spins[some])
-        if np.isinf(tree.query(points(_products(sample, part)), distance_upper_bound=0.05)[0]).any():
+        if np.isinf(tree.nearest(points(_products(sample, part)), reach=0.05)[0]).any():
             raise SpinGraphError(
                 f"The {len(group)} symmetry operations do not form a group: a product of two is not among them. "
                 "Check the list for a missing or mistyped line."

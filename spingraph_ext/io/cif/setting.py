@@ -4,9 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from spingraph_ext.adapters.magnetic_cells import site_kinds
 from spingraph_ext.adapters.structure import MagneticStructure
@@ -14,6 +11,7 @@ from spingraph_ext.groups.spin_group import SpinGroup
 from spingraph_ext.io.cif.operations import MAX_OPERATIONS
 from spingraph_ext.io.cif.standard_cell import StandardCell
 from spingraph_ext.lattice.integer import cell_points, hermite, is_integer, reducing_matrix, rounded
+from spingraph_ext.lattice.nearby import PointSet, first_linked
 from spingraph_ext.parents.polish import polished, wrapped
 
 POSITION_TOLERANCE = 2e-3  # Å; the most that writing with symmetry may move an atom
@@ -108,13 +106,13 @@ def standard_setting_of(structure: MagneticStructure, group: SpinGroup, standard
     # Atoms are looked up in the primitive cell, where all the copies of one meet, whatever the structure's cell.
     change = reducing_matrix(group.lattice)
     to_primitive, heights = lattice @ np.linalg.inv(change @ group.lattice), _heights(change @ group.lattice)
-    tree = KDTree(wrapped(positions @ to_primitive) * heights, boxsize=heights * (1 + 1e-12))
+    tree = PointSet(wrapped(positions @ to_primitive) * heights, heights * (1 + 1e-12))
     atoms, listed = [], np.zeros(len(structure), dtype=bool)
     for site in range(len(structure)):
         if listed[site]:
             continue
         images = whole.rotations @ positions[site] + whole.translations
-        listed[np.concatenate(tree.query_ball_point(wrapped(images @ to_primitive) * heights, _SAME_PLACE))] = True
+        listed[tree.within(wrapped(images @ to_primitive) * heights, _SAME_PLACE)[1]] = True
         offsets = images - positions[site]
         offsets -= np.rint(offsets)
         fixing = np.linalg.norm(offsets @ lattice, axis=1) < _SAME_PLACE
@@ -133,10 +131,8 @@ def _heights(lattice: np.ndarray) -> np.ndarray:
 
 def _first_connected(permutations: list[np.ndarray]) -> np.ndarray:
     """For each site (n,), the first site that the permutations, each (n,), can take it to."""
-    targets = np.concatenate(permutations)
-    links = coo_array((np.ones(len(targets)), (np.arange(len(targets)) % len(permutations[0]), targets)))
-    orbits = connected_components(links, directed=False)[1]
-    return np.unique(orbits, return_index=True)[1][orbits]
+    count = len(permutations[0])
+    return first_linked(count, np.tile(np.arange(count), len(permutations)), np.concatenate(permutations))
 
 
 class _SiteFinder:
@@ -145,10 +141,10 @@ class _SiteFinder:
     def __init__(self, lattice: np.ndarray, positions: np.ndarray) -> None:
         change = reducing_matrix(lattice)
         self._to_reduced, self._lengths = np.linalg.inv(change), np.linalg.norm(change @ lattice, axis=1)
-        self._tree = KDTree(self._boxed(positions), boxsize=self._lengths)
+        self._tree = PointSet(self._boxed(positions), self._lengths)
 
     def __call__(self, points: np.ndarray) -> np.ndarray | None:
-        distances, sites = self._tree.query(self._boxed(points), distance_upper_bound=POSITION_TOLERANCE)
+        distances, sites = self._tree.nearest(self._boxed(points), reach=POSITION_TOLERANCE)
         return sites if np.isfinite(distances).all() else None
 
     def _boxed(self, points: np.ndarray) -> np.ndarray:

@@ -5,14 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 from pymatgen.core import Composition
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from spingraph_ext.errors import SpinGraphError, warn
 from spingraph_ext.io.cif.atoms import ListedAtom
 from spingraph_ext.io.cif.species import AnySpecies
 from spingraph_ext.lattice.checks import CLOSEST
+from spingraph_ext.lattice.nearby import PointSet, first_linked
 from spingraph_ext.parents.polish import wrapped
 
 SAME_SITE = 0.03  # Å; partly occupied positions further apart are a split site
@@ -101,13 +99,10 @@ def clusters(points: np.ndarray, lattice: np.ndarray, reach: float) -> np.ndarra
     boxed = wrapped(points) * heights * (1 - 1e-12)
     # Exact copies are taken once, or their pairs would grow as the square of their number.
     _, distinct, copies = np.unique(boxed.round(6), axis=0, return_index=True, return_inverse=True)
-    pairs = KDTree(boxed[distinct], boxsize=heights).query_pairs(reach, p=np.inf, output_type="ndarray")
+    pairs = PointSet(boxed[distinct], heights, by_largest=True).pairs(reach)
     gaps = points[distinct[pairs[:, 0]]] - points[distinct[pairs[:, 1]]]
     pairs = pairs[np.linalg.norm((gaps - np.rint(gaps)) @ lattice, axis=1) < reach]
-    groups = copies.ravel()
-    if len(pairs):
-        links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(distinct), len(distinct)))
-        groups = connected_components(links, directed=False)[1][groups]
+    groups = first_linked(len(distinct), pairs[:, 0], pairs[:, 1])[copies.ravel()]
     return np.unique(groups, return_index=True)[1][groups]
 
 

@@ -42,7 +42,7 @@ def names_bns(block: Block) -> bool:
 def stated_bns(block: Block) -> str | None:
     """The BNS number that the block states, if it is one, or else that of its standard symbol."""
     number = block.value(*_BNS_NUMBER) or ((name := block.value(*_BNS_NAME)) and _number_of_symbol(name))
-    return number if number in bns_symbols() else None
+    return number if number and number in bns_symbols() else None
 
 
 def named_order(block: Block) -> int:
