@@ -1,6 +1,6 @@
 """The allowed form of each term, as text."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from itertools import groupby
 from string import ascii_lowercase
 
@@ -13,15 +13,27 @@ from spingraph_ext.spinmodel.basis.kinds import KINDS
 from spingraph_ext.spinmodel.basis.orbit_term import Term
 from spingraph_ext.spinmodel.basis.rings import RingTerm
 
-CONVENTION = "E = E0 + Σ_bonds e_i·J·e_j + Σ_sites e_i·A·e_i + rank 4; unit spins, each bond once, J < 0 ferromagnetic"
 _UNPRINTED = 1e-6  # weights are of order 1 and are printed to four figures
+
+
+def energy_formula(kinds: Set[str]) -> str:
+    """The energy of a model with these kinds of term, and its convention. J is a matrix if there is a D or a Γ."""
+    parts = ["E0"]
+    if kinds & set("JDG"):
+        parts.append("Σ_bonds e_i·J·e_j" if kinds & set("DG") else "Σ_bonds J e_i·e_j")
+    if "A" in kinds:
+        parts.append("Σ_sites e_i·A·e_i")
+    if higher := [letter for letter in "BQKYR" if letter in kinds]:
+        parts.append(f"terms {', '.join(higher)}")
+    return f"E = {' + '.join(parts)}; unit spins, each bond once, J < 0 ferromagnetic"
 
 
 def forms_table(
     crystal: IdealCrystal, orbits: Sequence[Orbit], allowed: Sequence[Term], rings: Sequence[RingTerm]
 ) -> str:
     """For each orbit, its first member and the Cartesian matrix or the products of spins allowed there."""
-    lines = [CONVENTION, f"{sum(len(term.names) for term in allowed) + len(rings)} parameters"]
+    kinds = {term.kind for term in allowed} | {ring.kind for ring in rings}
+    lines = [energy_formula(kinds), f"{sum(len(term.names) for term in allowed) + len(rings)} parameters"]
     for orbit in orbits:
         i, j = crystal.sites[orbit.bonds[0, :2]]
         start = f"{crystal.species[i]} at {_vector(crystal.points[i])}"

@@ -6,7 +6,7 @@ import numpy as np
 
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.spinmodel.basis.allowed import AllowedTerms
-from spingraph_ext.spinmodel.basis.forms_table import CONVENTION, columns, ring_lines
+from spingraph_ext.spinmodel.basis.forms_table import columns, energy_formula, ring_lines
 from spingraph_ext.spinmodel.formats.conventions import convention_of
 from spingraph_ext.spinmodel.predictions.results import pairs_of
 from spingraph_ext.spinmodel.report import FitReport
@@ -24,7 +24,7 @@ def model_table(
     spin: float | Mapping[str, float] | None,
 ) -> str:
     """The quality of the fit, those of J, D and Γ that it has by distance, and every parameter; in meV."""
-    heading = CONVENTION
+    heading = energy_formula(basis.kinds)
     if convention is not None:
         wanted = convention_of(basis, convention, spin)
         heading, factors = wanted.description(basis), wanted.factors(basis)

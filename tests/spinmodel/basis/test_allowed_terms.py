@@ -136,3 +136,15 @@ def test_bad_options(options, message):
 def test_huge_cutoffs_are_refused(cutoff):
     with pytest.raises(LimitError, match="Lower"):
         allowed_terms(support.atoms("CrI3"), cutoff=cutoff)
+
+
+@pytest.mark.parametrize(
+    ("terms", "formula"),
+    [
+        ("isotropic", "E0 + Σ_bonds J e_i·e_j"),
+        ("bilinear", "E0 + Σ_bonds e_i·J·e_j + Σ_sites e_i·A·e_i"),
+        (Terms(dm=0, symmetric=0, single_ion=False, biquadratic=2.6), "E0 + Σ_bonds J e_i·e_j + terms B"),
+    ],
+)
+def test_the_table_states_only_the_terms_that_the_model_has(terms, formula):
+    assert allowed_terms(bulk("Co"), cutoff=2.6, terms=terms).table().startswith(f"E = {formula};")
