@@ -14,9 +14,9 @@ from itertools import islice
 from pathlib import Path
 
 import numpy as np
+from fit_trials import fit_trials, write
 from scipy.sparse import block_diag
 
-import measured
 from growing import (
     Lists,
     booster_trees,
@@ -34,7 +34,7 @@ from spingraph_ext.chemistry.ordering import ion_table
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.search.ranking.candidate_table import directions
 from spingraph_ext.search.ranking.picking import OpenChances, Picker
-from spingraph_ext.search.ranking.prior import WEIGHTS_FILE, Linear, Prior, correction_table, softmax
+from spingraph_ext.search.ranking.prior import Linear, Prior, correction_table, softmax
 from spingraph_ext.search.ranking.scoring import ScoredBatch, Scorer, coverage_table
 from spingraph_ext.search.ranking.trees import as_matrix
 from training_cases import FOLDS, training_cases
@@ -267,11 +267,11 @@ def main(folder):
     scores, corrections = zip(*fit_scores(magnetic_lists), strict=True)
     priors = updated(priors, magnetic_score=scores, magnetic_correction=corrections)
     priors = updated(priors, coverage=fit_coverage(priors, spin_lists, magnetic_lists))
+    shortcut = fit_trials(priors[FOLDS])  # it imitates the prior and sees no measured structure, so all folds share it
+    priors = [replace(prior, **shortcut) for prior in priors]
 
     (folder / "priors.pickle").write_bytes(pickle.dumps(priors[:FOLDS]))
-    path = measured.ROOT / "spingraph_ext" / "search" / "ranking" / WEIGHTS_FILE
-    np.savez_compressed(path, **priors[FOLDS].arrays())
-    print(f"{path.name}: {path.stat().st_size / 1000:.0f} kB")
+    write(priors[FOLDS])
 
 
 if __name__ == "__main__":

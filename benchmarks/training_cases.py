@@ -102,8 +102,10 @@ class Case:
             plan(self.crystal, Options()).request, sites=environment.sites, groups=(group,), max_size=None
         )
         pool = BlindPool(request, Constraints(np.array([ion.moment for ion in environment.ions])))
-        for part in ("spin_batches", "magnetic_batches")[: 1 + (symmetry == "msg")]:
-            setattr(pool, part, self._kept(part, lambda part=part: getattr(pool, part)))
+        every = range(len(pool.trials))
+        wanted = [(place, False) for place in every]
+        wanted += [(place, True) for place in every if symmetry == "msg" and pool.trials[place].of_order_two]
+        pool.opened = self._kept(f"blind_{symmetry}", lambda: {key: pool.batch(*key) for key in wanted})
         return pool
 
     def given_pool(self, symmetry):

@@ -2,19 +2,21 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from itertools import islice
+from operator import itemgetter
 
 import numpy as np
 
 from spingraph_ext.groups.compatible import CompatibleGroup
+from spingraph_ext.groups.isotropy_search import isotropy_subgroups
 from spingraph_ext.groups.parent_group import ParentGroup
-from spingraph_ext.lattice.tolerances import ROUNDING_DIGITS
+from spingraph_ext.lattice.tolerances import ROUNDING, ROUNDING_DIGITS
 from spingraph_ext.search.constraints import Constraints
+from spingraph_ext.search.exact import Members
 from spingraph_ext.search.family import FamilyArrays
-from spingraph_ext.search.family_list import families_of
+from spingraph_ext.search.free_orbits import FreeOrbits
 from spingraph_ext.search.large_members import MOST_PIECES
 from spingraph_ext.search.members import MemberSearch
 from spingraph_ext.search.orient import orientations
@@ -25,7 +27,7 @@ from spingraph_ext.search.ranking.picking import OpenChances, Picker
 from spingraph_ext.search.ranking.scoring import ScoredBatch, Scorer
 from spingraph_ext.search.ranking.wave_vectors import Trial, trials
 from spingraph_ext.search.request import Request
-from spingraph_ext.vocabulary import SpinOrder
+from spingraph_ext.vocabulary import ALL_ORDERS, KINDS, SpinOrder
 
 MOST_SITES = MOST_PIECES  # in the parent; a larger cell has no families that could be sampled this way
 _SAMPLES = 32  # of one continuum
@@ -35,52 +37,66 @@ _FULL_LENGTH = 1e-6  # how closely a moment must have its wanted length
 
 
 class BlindPool:
-    """The candidates of a request that has no cell and an unnamed parent."""
+    """The candidates of a request that has no cell and an unnamed parent. Each trial is opened on first use."""
 
     def __init__(self, request: Request, constraints: Constraints) -> None:
         self.request, self.constraints = request, constraints
-        self._surroundings = Surroundings(request.parent, request.sites)
-        self._trials = [
+        self.trials = [
             trial for trial in trials(request.parent, len(request.sites)) if trial.cells <= (request.max_size or np.inf)
         ]
+        self.opened: dict[tuple[int, bool], Batch | None] = {}  # by the trial's place, and whether spins are locked
+        self._surroundings = Surroundings(request.parent, request.sites)
+        self._isotropic = ParentGroup.isotropic(request.parent) if request.magnetic else request.groups[0]
 
-    def batches(self, scorer: Scorer) -> list[Batch]:
-        """The candidates to be scored.
+    def batches(self, scorer: Scorer, places: Sequence[int] | None = None) -> list[Batch]:
+        """The candidates to be scored, from all the trials or from those at some places.
 
         Under magnetic space groups they are the likeliest patterns of exchange, turned along the crystal's axes, and
         the noncollinear magnetic families, in which the axes of each site can set the angles.
         """
-        by_exchange = [scorer.thinned(batch) for batch in self.spin_batches]
+        places = range(len(self.trials)) if places is None else places
+        by_exchange = [scorer.thinned(batch) for place in places if (batch := self.batch(place, magnetic=False))]
         if not self.request.magnetic:
             return by_exchange
         oriented = self._oriented(scorer.scored(by_exchange, magnetic=False), scorer)
-        return oriented + [scorer.thinned(batch) for batch in self.magnetic_batches]
+        locked = (self.batch(place, magnetic=True) for place in places if self.trials[place].of_order_two)
+        return oriented + [scorer.thinned(batch) for batch in locked if batch]
 
-    @cached_property
-    def spin_batches(self) -> list[Batch]:
-        return self._members_of(ParentGroup.isotropic(self.request.parent), self._trials)
+    def places_like(self, others: Sequence[Trial]) -> list[int]:
+        """The places of the trials that have the same cell as one of another pool's."""
+        forms = {trial.waves.lattice.tobytes() for trial in others}
+        sizes = {trial.cells for trial in others}
+        return [k for k, one in enumerate(self.trials) if one.cells in sizes and one.waves.lattice.tobytes() in forms]
 
-    @cached_property
-    def magnetic_batches(self) -> list[Batch]:
-        return self._members_of(self.request.groups[0], [trial for trial in self._trials if trial.of_order_two])
-
-    def _members_of(self, parent_group: ParentGroup, some: Sequence[Trial]) -> list[Batch]:
-        batches = []
-        for trial in some:
+    def batch(self, place: int, magnetic: bool) -> Batch | None:
+        """The members of one trial's most symmetric families, if they have any."""
+        if (place, magnetic) not in self.opened:
+            trial, parent_group = self.trials[place], self.request.groups[0] if magnetic else self._isotropic
             orders = [order for order in self.request.orders if trial.noncollinear or order is SpinOrder.COLLINEAR]
-            request = replace(
-                self.request, groups=(parent_group,), waves=trial.waves, orders=tuple(orders), require_all_q=True
-            )
+            request = replace(self.request, groups=(parent_group,), waves=trial.waves, orders=tuple(orders))
             group = CompatibleGroup(parent_group, request.cell(trial.waves.lattice), trial.waves)
-            found = []
-            for family in _most_symmetric(request, group, trial):
-                patterns, isolated = _members(MemberSearch(family, self.constraints), self._surroundings)
-                samples = 0.0 if isolated else math.log2(max(1, len(patterns)))
-                found += [(pattern, samples, family.subgroup.spins) for pattern in patterns]
-            if found:
-                members, sampled, spins = zip(*found, strict=True)
-                batches.append(Batch(group.cell, np.array(members), np.array(sampled), spins))
-        return batches
+            self.opened[place, magnetic] = self._members(_most_symmetric(request, group, trial))
+        return self.opened[place, magnetic]
+
+    def _members(self, families: list[FamilyArrays]) -> Batch | None:
+        """The first members of some families of one group, with moments that have their full length or none."""
+        constraints = self.constraints
+        families = [family for family in families if not (constraints.equal_moments and family.has_empty_sites)]
+        if not families:
+            return None
+        group = families[0].group
+        found: list[Members | None] = [None] * len(families)
+        axes = self._surroundings.sampling_axes(group)
+        if is_unconstrained(constraints):
+            found = FreeOrbits(families, constraints.seed).members(*axes, _SAMPLES)
+        patterns, samples, spins = [], [], []
+        for family, members in zip(families, found, strict=True):
+            members = members or _solved_members(MemberSearch(family, constraints), *axes)
+            if count := len(members.patterns):
+                patterns.append(members.patterns)
+                samples += [0.0 if members.isolated else math.log2(count)] * count
+                spins += [family.subgroup.spins] * count
+        return Batch(group.cell, np.concatenate(patterns), np.array(samples), spins) if patterns else None
 
     def _oriented(self, scored: list[ScoredBatch], scorer: Scorer) -> list[Batch]:
         parts = [
@@ -102,30 +118,46 @@ class BlindPool:
         ]
 
 
+def is_unconstrained(constraints: Constraints) -> bool:
+    """Whether nothing is asked of a structure but the lengths of its moments."""
+    return not constraints.zero_total and constraints.kinds == KINDS and constraints.orders == ALL_ORDERS
+
+
 def _most_symmetric(request: Request, group: CompatibleGroup, trial: Trial) -> list[FamilyArrays]:
-    """The trial's share of the families, by index and dimension. Those that tie with the last one come too."""
-    costs = {family: round(family_cost(request, family), ROUNDING_DIGITS) for family in families_of(request, group)}
+    """The trial's share of the families, by index and dimension. As many again come too if they tie with the last."""
+    families = list(map(FamilyArrays, isotropy_subgroups(group, request.orders)))
+    sizes = [(len(family.subgroup.members), family.dimension) for family in families]  # which fix the cost
+    examples = dict(zip(sizes, families, strict=True))
+    costs = {size: round(family_cost(request, family), ROUNDING_DIGITS) for size, family in examples.items()}
+    ranked = sorted(zip(map(costs.__getitem__, sizes), families, strict=True), key=itemgetter(0))
     chosen = []
     for collinear, count in ((True, 0 if group.magnetic else trial.collinear), (False, trial.noncollinear)):
-        fitting = _fitting(request, sorted(costs, key=costs.__getitem__), collinear)
-        first = list(islice(fitting, count))
-        chosen += first + [tie for tie in islice(fitting, count) if costs[tie] == costs[first[-1]]]
+        taken, last_cost = 0, -np.inf
+        for cost, family in ranked:
+            if taken == 2 * count or (taken >= count and cost > last_cost):
+                break
+            if (family.order is SpinOrder.COLLINEAR) == collinear and family.order in request.orders and _fits(family):
+                chosen.append(family)
+                taken, last_cost = taken + 1, cost
     return chosen
 
 
-def _fitting(request: Request, families: list[FamilyArrays], collinear: bool) -> Iterator[FamilyArrays]:
-    for family in families:
-        if (family.order is SpinOrder.COLLINEAR) == collinear and family.order in request.orders:
-            has_moment = np.abs(family.generic).max(1) > _FULL_LENGTH
-            whole_orbits = np.isin((family.cell.orbit_means @ has_moment).round(ROUNDING_DIGITS), (0, 1)).all()
-            if whole_orbits:
-                yield family
+def _fits(family: FamilyArrays) -> bool:
+    """Whether it holds all the waves of its group, and has moments on all the sites of an orbit or on none."""
+    assert family.waves is not None
+    if family.waves.pair_count > 1 and len(family.held_waves) < len(family.waves):
+        return False
+    has_moment = np.abs(family.generic).max(1) > _FULL_LENGTH
+    if has_moment.all():
+        return True
+    shares = (family.cell.orbit_means @ has_moment).tolist()
+    return all(min(share, 1 - share) < ROUNDING for share in shares)
 
 
-def _members(search: MemberSearch, surroundings: Surroundings) -> tuple[np.ndarray, bool]:
-    """The first members (b, N, 3) whose moments have their full length or none, and whether they are isolated."""
-    directions, local_axes = surroundings.sampling_axes(search.family.group)
+def _solved_members(search: MemberSearch, directions: np.ndarray, local_axes: np.ndarray | None) -> Members:
+    """The first members whose moments have their full length or none."""
     for members in islice(search.batches(directions, local_axes, _SAMPLES), 1):
         lengths = np.linalg.norm(members.patterns, axis=2)
-        return members.patterns[(np.minimum(lengths, np.abs(lengths - 1)) < _FULL_LENGTH).all(1)], members.isolated
-    return np.zeros((0, len(search.family.cell), 3)), True
+        is_full = (np.minimum(lengths, np.abs(lengths - 1)) < _FULL_LENGTH).all(1)
+        return Members(members.patterns[is_full], members.isolated)
+    return Members(np.zeros((0, len(search.family.cell), 3)), True)

@@ -1,7 +1,11 @@
-"""The few structures worth calculating when no cell and no q is given."""
+"""The few structures worth calculating when no cell and no q is given.
+
+Most of the propagation vectors that can be tried get almost no chance, and their families take most of the time. So the
+first places are filled from a shortlist of the likely ones. A list that goes on then draws on all of them.
+"""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress, product
 
@@ -12,22 +16,56 @@ from spingraph_ext.chemistry.ordering import ion_table
 from spingraph_ext.chemistry.sites import Chemistry
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.integer import IDENTITY
-from spingraph_ext.search.blind_pool import BlindPool
+from spingraph_ext.search.blind_pool import BlindPool, is_unconstrained
 from spingraph_ext.search.constraints import Constraints
-from spingraph_ext.search.equivalence import Equivalence
 from spingraph_ext.search.finishing import Finisher, RankedStructure
 from spingraph_ext.search.hidden import warn_of_hidden_altermagnets
 from spingraph_ext.search.ranking.candidate_table import directions
 from spingraph_ext.search.ranking.picking import OpenChances, Picker
 from spingraph_ext.search.ranking.prior import Prior
 from spingraph_ext.search.ranking.scoring import Scorer
+from spingraph_ext.search.ranking.trial_table import trial_table
 from spingraph_ext.search.request import Request
 from spingraph_ext.search.setting import StandardRequest
 
 _MOST_IONS = 4  # distinct ones, past which all are taken to order together
 _LEAST_CHANCE, _MOST_PARTIAL = 0.08, 2  # of the choices of ions that are tried beside all of them
 _SAME_PART = 0.99  # the mean cosine at which a structure counts as holding the order of some of its ions
+_SHORTLIST_PLACES = 10
+# For a trial to be on the shortlist. Under magnetic space groups its chance is split among several orientations.
+_LEAST_TRIAL_CHANCE = {False: 0.005, True: 0.015}
 _NO_FIELD = 1e-6  # of the summed strengths of a site's bonds
+
+
+@dataclass(frozen=True, eq=False)
+class SiteChoice:
+    """The candidates in which just some of the magnetic sites order."""
+
+    pool: BlindPool
+    scorer: Scorer
+    share: float  # the chance that these are the sites
+
+    @cached_property
+    def _trial_shares(self) -> np.ndarray:
+        trials = self.pool.trials
+        if not self.scorer.has_bonds:
+            return np.full(len(trials), 1 / len(trials))
+        return self.scorer.prior.trial_shares(trial_table(self.scorer.expected, trials))
+
+    def likely_trials(self, least_chance: float) -> list[int]:
+        """Their places in the pool."""
+        return np.flatnonzero(self.share * self._trial_shares >= least_chance).tolist()
+
+    def parts(self, places: list[int] | None = None) -> list[OpenChances]:
+        """The candidates of all the trials, or of some. Those that are left out keep their expected share."""
+        scorer, magnetic, lengths = self.scorer, self.pool.request.magnetic, self.pool.constraints.lengths
+        scored = scorer.scored(self.pool.batches(scorer, places), magnetic)
+        share = self.share * scorer.coverage(scored, magnetic, blind=True)
+        share *= 1 if places is None else self._trial_shares[places].sum()
+        return [
+            OpenChances(one.batch, share * one.chances, scorer.whole_group(one.batch.cell, magnetic), lengths)
+            for one in scored
+        ]
 
 
 class Suggestions:
@@ -45,11 +83,15 @@ class Suggestions:
         self._finisher = Finisher(request, constraints)
         self._standard = StandardRequest(request, constraints, self._finisher.spin_classes.group)
         self.request, self.constraints, self.prior = self._standard.request, self._standard.constraints, prior
-        self.chemistry = chemistry.on(self.request.parent, self._standard.atoms)
-        self.whole = Scorer(Environment(self.chemistry, self.request.sites), prior)
-        self._partial, self._classes = partial, Equivalence(self.request.groups[0])
+        chemistry = chemistry.on(self.request.parent, self._standard.atoms)
+        self.whole = Scorer(Environment(chemistry, self.request.sites), prior)
+        self._partial, self._classes = partial, self.whole.classes(self.request.magnetic)
+        # Under a condition such as a kind, the likely trials may hold nothing that meets it.
+        self._is_short = is_unconstrained(self.constraints) and self.whole.has_bonds
+        self._taken: list[tuple[MagneticCell, np.ndarray, float]] = []  # from the shortlist, with their probabilities
+        self._listed = 0
 
-    def site_choices(self) -> list[tuple[np.ndarray, float]]:
+    def _likely_sites(self) -> list[tuple[np.ndarray, float]]:
         """All the magnetic sites, and then the likelier parts of them, each with its chance of being what orders."""
         sites, ions = self.request.sites, self.whole.environment.ions
         distinct, table = ion_table(ions)
@@ -65,26 +107,48 @@ class Suggestions:
         shares = chances[rows] / chances[rows].sum()
         return [(sites[[ion in some for ion in ions]], share) for some, share in zip(chosen, shares, strict=True)]
 
-    def pool(self, sites: np.ndarray) -> BlindPool:
-        lengths = self.constraints.lengths[np.isin(self.request.sites, sites)]
-        return BlindPool(replace(self.request, sites=sites), replace(self.constraints, lengths=lengths))
+    @cached_property
+    def choices(self) -> list[SiteChoice]:
+        found = []
+        for sites, share in self._likely_sites():
+            is_whole = len(sites) == len(self.request.sites)
+            scorer = self.whole if is_whole else self.whole.on(sites)
+            lengths = self.constraints.lengths[np.isin(self.request.sites, sites)]
+            pool = BlindPool(replace(self.request, sites=sites), replace(self.constraints, lengths=lengths))
+            found.append(SiteChoice(pool, scorer, share))
+        return found
 
     @cached_property
     def _picker(self) -> Picker:
-        parts, magnetic = [], self.request.magnetic
-        for sites, share in self.site_choices():
-            is_whole = len(sites) == len(self.request.sites)
-            scorer = self.whole if is_whole else Scorer(Environment(self.chemistry, sites), self.prior)
-            pool = self.pool(sites)
-            scored = scorer.scored(pool.batches(scorer), magnetic)
-            share *= scorer.coverage(scored, magnetic, blind=True)
-            for one in scored:
-                group = scorer.whole_group(one.batch.cell, magnetic)
-                parts.append(OpenChances(one.batch, share * one.chances, group, pool.constraints.lengths))
-        return Picker(parts)
+        """Over the shortlist, until `_widen` replaces it."""
+        if not self._is_short:
+            return self._whole_picker()
+        least = _LEAST_TRIAL_CHANCE[self.request.magnetic]
+        whole, *partial = self.choices
+        shortlists = [one.likely_trials(least) for one in partial]
+        # An order of some ions is completed from those of all, in the same cell. The ferromagnet needs Γ.
+        needed = [one.pool.trials[place] for one, some in zip(partial, shortlists, strict=True) for place in some]
+        shortlists.insert(0, sorted({0, *whole.likely_trials(least), *whole.pool.places_like(needed)}))
+        return Picker([part for one, some in zip(self.choices, shortlists, strict=True) for part in one.parts(some)])
+
+    def _whole_picker(self) -> Picker:
+        return Picker([part for choice in self.choices for part in choice.parts()])
+
+    def _widen(self) -> None:
+        """Open all the trials, and take from them what the picks so far would have taken."""
+        self._is_short, self._picker = False, self._whole_picker()
+        covered = self._picker.total()
+        for cell, pattern, _ in self._taken:
+            self._picker.take(cell, pattern)
+        # Those picks keep their probabilities, and so the rest must leave room for them.
+        self._picker.limit(covered * (1 - sum(probability for _, _, probability in self._taken)))
 
     def picks(self) -> Iterator[RankedStructure]:
-        while (best := self._picker.best()) is not None:
+        while True:
+            if self._is_short and (self._listed >= _SHORTLIST_PLACES or self._picker.best() is None):
+                self._widen()
+            if (best := self._picker.best()) is None:
+                return
             part, row = best
             cell, pattern = self._completed(part, part.batch.patterns[row])
             found = self._picked(cell, pattern)
@@ -99,8 +163,11 @@ class Suggestions:
 
     def _picked(self, cell: MagneticCell, pattern: np.ndarray) -> RankedStructure | None:
         probability = self._picker.take(cell, pattern)
+        if self._is_short:
+            self._taken.append((cell, pattern, probability))
         if not self._classes.is_new(cell, pattern):
             return None
+        self._listed += 1
         group, pattern = self._standard.restored(self._classes.whole_group(cell), pattern)
         return replace(self._finisher.finished(group, pattern), probability=probability)
 
@@ -117,7 +184,7 @@ class Suggestions:
         holding = []
         for one in self._picker.parts:
             if len(one.batch.cell) == len(cell) and np.array_equal(one.batch.cell.form, cell.form):
-                on_part = one.batch.patterns[:, is_ordered]
+                on_part = part.weighted(one.batch.patterns[:, is_ordered])
                 holds = np.flatnonzero(part.overlaps(on_part, pattern) > _SAME_PART)
                 holding += [(one.chances[row], one.batch.patterns[row]) for row in holds]
         if holding:

@@ -1,5 +1,7 @@
 """The prior's second stage reads these numbers of each candidate. All belong to the structure, not to its setting."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from spingraph_ext.chemistry.descriptors import Table
@@ -16,15 +18,25 @@ _NEAREST = 1.15  # bonds this much longer than a site's shortest count as its ne
 
 def directions(patterns: np.ndarray) -> np.ndarray:
     """Unit vectors along moments (..., 3), and zero where there is none."""
-    lengths = np.linalg.norm(patterns, axis=-1, keepdims=True)
-    return np.where(lengths > _PRESENT, patterns / np.maximum(lengths, _PRESENT), 0)
+    lengths = np.sqrt(np.einsum("...i,...i->...", patterns, patterns))
+    return patterns / np.where(lengths > _PRESENT, lengths, np.inf)[..., None]
 
 
-def exchange_table(expected: Expectations, batch: Batch, group: CompatibleGroup) -> Table:
-    """What stays when the whole pattern is turned. `group` is that of the cell under the isotropic parent."""
-    table = _bond_columns(expected, batch) | _wave_columns(batch) | _moment_columns(expected, batch)
-    table |= _symmetry_columns(expected, batch, group)
+def exchange_table(expected: Expectations, batches: Sequence[Batch], groups: Sequence[CompatibleGroup]) -> Table:
+    """What stays when the whole pattern is turned. `groups` are those of the cells under the isotropic parent."""
+    correlations, by_cell = [], []
+    for batch, group in zip(batches, groups, strict=True):
+        units = directions(batch.patterns)
+        correlations.append(expected.correlations(batch.cell, units))
+        columns = _wave_columns(batch) | _moment_columns(expected, batch, units)
+        by_cell.append(columns | _symmetry_columns(expected, batch, group))
+    table = bond_columns(expected, *np.concatenate(correlations, axis=1)) | joined(by_cell)
     return table | {f"{name}, for f ions": table[name] * _f_share(expected) for name in ("noncollinear", "index")}
+
+
+def joined(tables: Sequence[Table]) -> Table:
+    """The rows of several tables with the same columns."""
+    return {name: np.concatenate([table[name] for table in tables], dtype=float) for name in tables[0]}
 
 
 def _f_share(expected: Expectations) -> float:
@@ -32,10 +44,9 @@ def _f_share(expected: Expectations) -> float:
     return float(np.mean([ion.is_f for ion in expected.environment.ions]))
 
 
-def _bond_columns(expected: Expectations, batch: Batch) -> Table:
-    """How well the cosines across the bonds agree with the expected ones, weighted in several ways."""
+def bond_columns(expected: Expectations, cosines: np.ndarray, squares: np.ndarray) -> Table:
+    """How well the means (b, orbits) of e·e' and (e·e')² agree with the expected ones, weighted in several ways."""
     bonds = expected.environment.bond_table
-    cosines, squares = expected.correlations(batch.cell, directions(batch.patterns))
     importance, counts = expected.importance, bonds["bonds for each site"]
     is_joining = bonds["length over joining"] < _NEAREST
     weightings = {
@@ -52,20 +63,21 @@ def _bond_columns(expected: Expectations, batch: Batch) -> Table:
     # An orbit is parallel, antiparallel or neither, with chances that follow from its expected mean and mean square.
     sure = np.maximum(expected.uniformity, np.abs(expected.cosines))
     chances = np.array([(sure + expected.cosines) / 2, (sure - expected.cosines) / 2, 1 - sure]).clip(0.02)
-    outcomes = np.array([cosines.clip(0) ** 2, (-cosines).clip(0) ** 2, 1 - cosines**2])
-    likelihood = np.einsum("kbo,ko->bo", outcomes, np.log(chances))
+    (parallel, antiparallel, neither), uniformity = np.log(chances), cosines**2
+    likelihood = neither + uniformity * np.where(cosines > 0, parallel - neither, antiparallel - neither)
     agreement = cosines * np.arctanh(expected.cosines)
 
+    shares = np.array(list(weightings.values()), dtype=float)
+    totals = shares.sum(1, keepdims=True)
+    shares /= np.where(totals, totals, 1)
     table = {}
-    for name, weights in weightings.items():
-        shares = weights / (weights.sum() or 1)
-        table[f"agreement, {name}"] = agreement @ shares
-        table[f"likelihood, {name}"] = likelihood @ shares
+    for name, agreeing, likely in zip(weightings, shares @ agreement.T, shares @ likelihood.T, strict=True):
+        table[f"agreement, {name}"], table[f"likelihood, {name}"] = agreeing, likely
     for name in ("all", "nearest", "between layers"):
-        shares = weightings[name] / (weightings[name].sum() or 1)
-        table[f"cosine, {name}"] = cosines @ shares
-        table[f"uniformity, {name}"] = cosines**2 @ shares
-        table[f"collinearity, {name}"] = squares @ shares
+        row = shares[list(weightings).index(name)]
+        table[f"cosine, {name}"] = cosines @ row
+        table[f"uniformity, {name}"] = uniformity @ row
+        table[f"collinearity, {name}"] = squares @ row
     table["expected collinearity"] = (squares - 1) * (expected.collinearity - 0.8) @ importance / importance.sum()
     table["total agreement"] = agreement @ importance / np.sqrt(importance.sum())
     table["coupling, all"] = cosines @ (expected.couplings * importance) / np.sqrt(importance.sum())
@@ -100,9 +112,9 @@ def _wave_powers(batch: Batch, waves: Waves) -> np.ndarray:
     return powers / powers.sum(1, keepdims=True)
 
 
-def _moment_columns(expected: Expectations, batch: Batch) -> Table:
+def _moment_columns(expected: Expectations, batch: Batch, units: np.ndarray) -> Table:
     patterns, cell = batch.patterns, batch.cell
-    lengths, units = np.linalg.norm(patterns, axis=2), directions(patterns)
+    lengths = np.einsum("bni,bni->bn", patterns, units)
     moments = expected.environment.site_table["moment"][cell.local]
     spread = np.linalg.eigvalsh(units.transpose(0, 2, 1) @ units)  # ascending
     spread /= spread.sum(1, keepdims=True)

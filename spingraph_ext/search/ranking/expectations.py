@@ -1,7 +1,8 @@
 """The prior's first stage: what each bond and each site of a crystal is expected to do."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,12 +13,21 @@ from spingraph_ext.lattice.tolerances import ROUNDING
 from spingraph_ext.search.ranking.prior import Prior
 
 _FAR_WEIGHT = 0.1  # of a bond whose ends shorter bonds join long before it, beside one that does the joining
-_BLOCK = 2**20  # candidates × bonds at a time
+_BLOCK = 2**15  # candidates × bonds at a time, which stay in the processor's cache
 
 
 def importance(bonds: Table) -> np.ndarray:
     """For each orbit of bonds, 1 if it is the first to join its two ends, and less if shorter ones join them."""
     return _FAR_WEIGHT + (1 - _FAR_WEIGHT) * bonds["length over joining"] ** -4.0
+
+
+class _Pairs(NamedTuple):
+    """The pairs (k,) of a cell's sites that bonds join, orbit by orbit."""
+
+    first: np.ndarray
+    second: np.ndarray
+    shares: np.ndarray  # of the bonds of their orbit
+    starts: np.ndarray  # (orbits,) the first pair of each
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +36,7 @@ class Expectations:
 
     environment: Environment
     prior: Prior
+    _pairs: dict[bytes, _Pairs] = field(default_factory=dict, init=False, repr=False)  # by the cell's lattice
 
     @cached_property
     def _predicted(self) -> np.ndarray:
@@ -92,18 +103,26 @@ class Expectations:
         np.add.at(fields, first, strengths[:, None] * pattern[second])
         return fields / (np.bincount(first, np.abs(strengths), len(cell))[:, None] + ROUNDING)
 
-    def correlations(self, cell: MagneticCell, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The means (b, orbits) of e·e' and of (e·e')² for directions (b, N, 3). A site without moment gives 0."""
+    def correlations(self, cell: MagneticCell, units: np.ndarray) -> np.ndarray:
+        """The means (2, b, orbits) of e·e' and of (e·e')² for directions (b, N, 3). A site without moment gives 0."""
+        if (key := cell.form.tobytes()) not in self._pairs:
+            self._pairs[key] = self._distinct_pairs(cell)
+        first, second, shares, starts = self._pairs[key]
+        means, step = np.empty((2, len(units), len(starts))), 1 + _BLOCK // len(first)
+        for start in range(0, len(units), step):
+            # Each spin axis is a matrix (N, b), so that whole rows are gathered. Collinear patterns use one.
+            axes = (np.ascontiguousarray(along) for along in units[start : start + step].T if along.any())
+            cosines = sum(along[first] * along[second] for along in axes)
+            weighted = cosines * shares[:, None]
+            means[0, start : start + step] = np.add.reduceat(weighted, starts).T
+            means[1, start : start + step] = np.add.reduceat(weighted * cosines, starts).T
+        return means
+
+    def _distinct_pairs(self, cell: MagneticCell) -> _Pairs:
+        """Bonds of one orbit between the same two sites of the cell have the same cosine, which is found once."""
         orbits, (first, second) = self.environment.orbits, self.bond_ends(cell)
-        # Bonds of one orbit between the same two sites of the cell have the same cosine, which is found once.
         pairs = np.minimum(first, second) * len(cell) + np.maximum(first, second)
         codes, counts = np.unique(orbits.orbit * len(cell) ** 2 + pairs, return_counts=True)
         orbit, pairs = np.divmod(codes, len(cell) ** 2)
-        first, second = np.divmod(pairs, len(cell))
-        shares, starts = counts / (orbits.sizes[orbit] * cell.cells), np.unique(orbit, return_index=True)[1]
-        means = []
-        for block in np.array_split(units, min(len(units), 1 + len(units) * len(codes) // _BLOCK)):
-            cosines = np.einsum("bki,bki->bk", block[:, first], block[:, second])
-            means.append([np.add.reduceat(shares * values, starts, axis=1) for values in (cosines, cosines**2)])
-        mean, mean_square = np.concatenate(means, axis=1)
-        return mean, mean_square
+        starts = np.searchsorted(orbit, np.arange(len(orbits.leaders)))
+        return _Pairs(*np.divmod(pairs, len(cell)), counts / (orbits.sizes[orbit] * cell.cells), starts)

@@ -38,6 +38,11 @@ class Linear:
     def __call__(self, table: Mapping[str, np.ndarray]) -> np.ndarray:
         return as_matrix(table, self.inputs.tolist()) @ self.weights
 
+    def part(self, table: Mapping[str, np.ndarray]) -> np.ndarray:
+        """What those columns add that the table has."""
+        has = [name in table for name in self.inputs.tolist()]
+        return self.weights[has] @ np.array([table[name] for name in self.inputs[has].tolist()])
+
     def chance(self, table: Mapping[str, np.ndarray]) -> np.ndarray:
         """The sum read as log-odds."""
         return 1 / (1 + np.exp(-self(table)))
@@ -57,6 +62,13 @@ class Prior:
     magnetic_correction: Trees
     # The third is the chance that the answer is among the candidates at all.
     coverage: Linear
+    # A shortcut, fitted to the stages above: the share of the chances that each propagation vector will get.
+    trial_score: Linear
+    trial_correction: Trees
+
+    def trial_shares(self, table: Table) -> np.ndarray:
+        """For the trials of one crystal; they sum to 1."""
+        return softmax((self.trial_score(table) + self.trial_correction(table)[:, 0]).round(_DIGITS))
 
     def scores(self, table: Table, context: Mapping[str, float], magnetic: bool) -> np.ndarray:
         """For the candidates of one list. `context` is what the trees may know of their crystal."""

@@ -12,7 +12,7 @@ from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.directions import crystal_axes
 from spingraph_ext.search.equivalence import Equivalence
 from spingraph_ext.search.ranking.batch import Batch
-from spingraph_ext.search.ranking.candidate_table import directions, exchange_table, orientation_table
+from spingraph_ext.search.ranking.candidate_table import directions, exchange_table, joined, orientation_table
 from spingraph_ext.search.ranking.expectations import Expectations
 from spingraph_ext.search.ranking.prior import Prior, softmax
 
@@ -32,12 +32,21 @@ class Scorer:
     def __init__(self, environment: Environment, prior: Prior) -> None:
         self.environment, self.prior = environment, prior
         self.expected = Expectations(environment, prior)
-        parent = environment.parent
-        self._spin_groups = Equivalence(ParentGroup.isotropic(parent))
-        self._magnetic_groups = Equivalence(ParentGroup.grey(parent))
+        self._classes: dict[bool, Equivalence] = {}
+
+    def on(self, sites: np.ndarray) -> "Scorer":
+        """For other magnetic sites of the same crystal."""
+        return Scorer(Environment(self.environment.chemistry, sites), self.prior)
+
+    def classes(self, magnetic: bool) -> Equivalence:
+        """Under the grey or the isotropic parent. It holds the whole group of each cell."""
+        if magnetic not in self._classes:
+            parent_group = ParentGroup.grey if magnetic else ParentGroup.isotropic
+            self._classes[magnetic] = Equivalence(parent_group(self.environment.parent))
+        return self._classes[magnetic]
 
     def whole_group(self, cell: MagneticCell, magnetic: bool) -> CompatibleGroup:
-        return (self._magnetic_groups if magnetic else self._spin_groups).whole_group(cell)
+        return self.classes(magnetic).whole_group(cell)
 
     @property
     def has_bonds(self) -> bool:
@@ -56,12 +65,10 @@ class Scorer:
 
     def table(self, batches: Sequence[Batch], magnetic: bool) -> Table:
         """One row for each candidate of the batches."""
-        tables = []
-        for batch in batches:
-            tables.append(exchange_table(self.expected, batch, self.whole_group(batch.cell, False)))
-            if magnetic:
-                tables[-1] |= orientation_table(self.expected, batch, self.whole_group(batch.cell, True))
-        return {name: np.concatenate([table[name] for table in tables]).astype(float) for name in tables[0]}
+        table = exchange_table(self.expected, batches, [self.whole_group(batch.cell, False) for batch in batches])
+        if magnetic:
+            table |= joined([orientation_table(self.expected, b, self.whole_group(b.cell, True)) for b in batches])
+        return table
 
     def scored(
         self, batches: Sequence[Batch], magnetic: bool, penalties: np.ndarray | float = 0.0

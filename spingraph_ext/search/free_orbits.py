@@ -1,0 +1,153 @@
+"""The members of many families at once, where each orbit of K turns by itself and so nothing has to be solved.
+
+An element k of K gives S_k(i) = D(k) S_i. So one leading site fixes its whole orbit, and its own moment can be any
+that its stabiliser keeps. If these freedoms add up to the family's dimension, Q ties no two orbits together. That is
+always so at Γ and for one q of order two. The members are those that `MemberSearch` gives first, one family at a time.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from spingraph_ext.groups.compatible import matches_identity, normalised
+from spingraph_ext.lattice.tolerances import NEGLIGIBLE, ROUNDING_DIGITS, SAME_FINGERPRINT
+from spingraph_ext.search.exact import Members, batch_size
+from spingraph_ext.search.family import FamilyArrays
+from spingraph_ext.search.sampling import NEAR_SYMMETRY, RANDOM_STARTS, free_turns, random_source, trial_lines
+
+_COUNTLESS = 2.0**62  # choices; more would not fit an integer
+_PROBE = np.sqrt([2.0, 3, 5, 7, 11, 13, 17, 19, 23])  # rationally independent weights that tell projectors apart
+
+
+class FreeOrbits:
+    """Some families (f,) of one compatible group, under an unnamed parent."""
+
+    def __init__(self, families: Sequence[FamilyArrays], seed: int) -> None:
+        self.families, self.group, self._seed = families, families[0].group, seed
+        self._sources: dict[int, np.random.Generator] = {}
+        permutations, sites = self.group.permutations, np.arange(len(self.group.cell))
+        self._rows = np.arange(len(families))[:, None]
+        belongs = np.zeros((len(families), len(self.group)), dtype=bool)
+        spins = np.zeros((*belongs.shape, 3, 3))
+        for row, family in enumerate(families):
+            belongs[row, family.subgroup.members] = True
+            spins[row, family.subgroup.members] = family.subgroup.spins
+        self._orders = belongs.sum(1)
+
+        # The leader of a site is the first of its images, and the moment there is S_leader @ D(k) for the k to it.
+        to_leader = np.where(belongs[:, :, None], permutations, len(sites)).argmin(1)  # (f, N)
+        self._leaders, self._carriers = permutations[to_leader, sites], spins[self._rows, to_leader]
+        # The mean of D(k) over a site's stabiliser projects onto the moments that the site can have.
+        stays = (permutations == sites).astype(float)  # (order, N)
+        means = stays.T @ spins.reshape(*belongs.shape, 9) / (belongs @ stays)[:, :, None]
+        allowed_axes = np.array([family.subgroup.allowed_axes for family in families])
+        self._projectors = means.reshape(len(families), -1, 3, 3) @ allowed_axes[:, None]  # (f, N, 3, 3)
+        ranks = np.rint(np.einsum("fnii->fn", self._projectors)).astype(int)
+        self._has_empty_sites = ~ranks.all(1)
+        self._ranks = ranks * (self._leaders == sites)  # (f, N), and zero but for leaders
+
+    @cached_property
+    def _is_free(self) -> np.ndarray:
+        return self._ranks.sum(1) == [family.dimension for family in self.families]
+
+    @cached_property
+    def _is_continuum(self) -> np.ndarray:
+        """For each family, whether some moment is not confined to a line."""
+        return self._ranks.max(1) > 1
+
+    def members(self, directions: np.ndarray, local_axes: np.ndarray | None, samples: int) -> list[Members | None]:
+        """For each family its members with the wanted lengths, or None if its orbits are tied together.
+
+        The arguments are those of `MemberSearch.batches`.
+        """
+        patterns, owners = self._exact(*self._aligned(directions, local_axes, samples))
+        ends = np.searchsorted(owners, np.arange(len(self.families) + 1))
+        found = [patterns[start:stop] for start, stop in zip(ends.tolist(), ends[1:].tolist(), strict=False)]
+        if failed := np.flatnonzero(self._is_free & self._is_continuum & (np.diff(ends) == 0)).tolist():
+            patterns, owners = self._exact(*self._at_random(failed))
+            for row in failed:
+                found[row] = patterns[owners == row]
+        angles = np.maximum(self._ranks - 1, 0).sum(1).tolist()  # that are left once the lengths are fixed
+        return [
+            Members(found[row], self._is_isolated(row, angles[row])) if is_free else None
+            for row, is_free in enumerate(self._is_free.tolist())
+        ]
+
+    def _is_isolated(self, row: int, angles: int) -> bool:
+        turns = free_turns(self.families[row].subgroup.irreps) if 0 < angles <= 3 else 0
+        return angles <= turns and not self._has_empty_sites[row]
+
+    def _random(self, row: int) -> np.random.Generator:
+        if row not in self._sources:
+            self._sources[row] = random_source(self.families[row], self.families[row].dimension, self._seed)
+        return self._sources[row]
+
+    def _lines(self, directions: np.ndarray, local_axes: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """For each site the trial lines (f, N, m, 3) of its leader, carried over to it, and their number (f, N)."""
+        projectors = self._projectors[self._rows, self._leaders].reshape(-1, 3, 3)
+        leaders = self._leaders.ravel()
+        keys = (projectors.reshape(-1, 9) @ _PROBE).round(ROUNDING_DIGITS) + 1j * leaders * (local_axes is not None)
+        _, first, alike = np.unique(keys, return_index=True, return_inverse=True)  # few of them differ
+        own_axes = None if local_axes is None else local_axes[leaders[first]]
+        lines, counts = trial_lines(projectors[first], directions, own_axes)
+        lines[counts == 0] = 0
+        alike, counts = alike.reshape(self._leaders.shape), np.maximum(counts, 1)
+        return lines[:, : counts.max()][alike] @ self._carriers, counts[alike]
+
+    def _aligned(
+        self, directions: np.ndarray, local_axes: np.ndarray | None, samples: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Patterns (b, N, 3) for every choice of trial lines, or a sample of them, and the family (b,) of each.
+
+        A leader with n lines has 2n choices: choice k is line k, and choice n + k its opposite. Reversing all the
+        moments gives the same structure, so the first leader keeps its sign.
+        """
+        lines, line_counts = self._lines(directions, local_axes)
+        is_leader = self._ranks > 0
+        choice_counts = np.where(is_leader, line_counts * np.minimum(is_leader.cumsum(1), 2), 1)
+        # The choices of a family are the digits of 0, 1, 2, ... in the mixed base `choice_counts`.
+        from_here_on = np.cumprod(choice_counts[:, ::-1], axis=1, dtype=float)[:, ::-1]
+        place_values = np.minimum(from_here_on / choice_counts, _COUNTLESS).astype(int)
+        most = batch_size(self.families[0])
+        sizes = np.minimum(from_here_on[:, 0], np.where(self._is_continuum, min(samples, most), most))
+        sizes = sizes.astype(int) * self._is_free
+        owners, starts = np.repeat(self._rows, sizes), sizes.cumsum() - sizes
+        choices = (np.arange(len(owners)) - starts[owners])[:, None] // place_values[owners] % choice_counts[owners]
+        for row in np.flatnonzero(self._is_free & self._is_continuum & (from_here_on[:, 0] > sizes)).tolist():
+            counts = choice_counts[row, is_leader[row]]
+            drawn = self._random(row).integers(counts, size=(sizes[row], len(counts)))
+            choices[starts[row] : starts[row] + sizes[row], is_leader[row]] = drawn
+
+        is_reversed, line = np.divmod(np.take_along_axis(choices, self._leaders[owners], 1), line_counts[owners])
+        moments = lines[owners[:, None], np.arange(lines.shape[1]), line]
+        return moments * (1 - 2 * is_reversed)[:, :, None], owners
+
+    def _at_random(self, rows: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """A few patterns (b, N, 3) in general position for each of these families, and the family (b,) of each."""
+        owners, is_leader = np.repeat(rows, RANDOM_STARTS), self._ranks > 0
+        moments = np.zeros((len(rows), RANDOM_STARTS, is_leader.shape[1], 3))
+        for drawn, row in zip(moments, rows, strict=True):
+            drawn[:, is_leader[row]] = self._random(row).normal(size=(RANDOM_STARTS, is_leader[row].sum(), 3))
+        moments = np.einsum("bni,bnij->bnj", moments.reshape(len(owners), -1, 3), self._projectors[owners])
+        moments /= np.maximum(np.linalg.norm(moments, axis=2, keepdims=True), NEGLIGIBLE)
+        on_leaders = np.take_along_axis(moments, self._leaders[owners, :, None], 1)
+        return np.einsum("bni,bnij->bnj", on_leaders, self._carriers[owners]), owners
+
+    def _exact(self, patterns: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those that have just the symmetry of their family, one of each class; see `exact_members`."""
+        if not len(patterns):
+            return patterns, owners
+        units = normalised(patterns)
+        fingerprints = self.group.fingerprints(units)
+        gaps = np.where(self._is_continuum, NEAR_SYMMETRY, SAME_FINGERPRINT)[owners, None]
+        keep = matches_identity(fingerprints, gaps).sum(1) == self._orders[owners]
+        # A pattern that leaves one of K's free spin axes empty has a larger spin-only group.
+        used = np.array([family.subgroup.free_axes_used for family in self.families])[owners]
+        rows = np.flatnonzero(keep & (used > 1))
+        squared_extents = np.linalg.eigvalsh(units[rows].transpose(0, 2, 1) @ units[rows])  # ascending
+        keep[rows] = squared_extents[np.arange(len(rows)), 3 - used[rows]] > np.maximum(gaps[rows, 0], NEGLIGIBLE) ** 2
+        rows = np.flatnonzero(keep)
+        classes = owners[rows] + 1j * fingerprints.real.max(1)[rows].round(ROUNDING_DIGITS)
+        rows = rows[np.sort(np.unique(classes, return_index=True)[1])]
+        return patterns[rows], owners[rows]
