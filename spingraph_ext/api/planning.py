@@ -47,10 +47,11 @@ def plan(crystal: MagneticCrystal, options: Options) -> ResultBuilder:
             _report_vacuum(parent)
     if symmetry_name(options.symmetry) in ("ssg", "msg") and not _crosses_vacuum(parent, supercell, waves):
         crystal = without_stacking(crystal, options.symprec)
-        to_new_basis = rounded(np.linalg.solve(parent.input_matrix, crystal.parent.input_matrix))
-        parent = crystal.parent
-        supercell = None if supercell is None else supercell @ to_new_basis
-        waves = None if vectors is None else Waves.from_vectors(vectors, parent.input_matrix)
+        if crystal.parent is not parent:
+            to_new_basis = rounded(np.linalg.solve(parent.input_matrix, crystal.parent.input_matrix))
+            parent = crystal.parent
+            supercell = None if supercell is None else supercell @ to_new_basis
+            waves = None if vectors is None else Waves.from_vectors(vectors, parent.input_matrix)
     if options.require_all_q and waves is None:
         raise SpinGraphError("require_all_q=True has no vectors to require. Give q as well.")
 
@@ -58,7 +59,8 @@ def plan(crystal: MagneticCrystal, options: Options) -> ResultBuilder:
     orders = wanted_orders(options)
     groups = (ParentGroup.isotropic(parent),)
     request = Request(parent, crystal.sites, groups, supercell, waves, max_size, orders, kinds, options.require_all_q)
-    request = replace(request, groups=_parent_groups(options.symmetry, request))
+    if (chosen := _parent_groups(options.symmetry, request)) is not groups:
+        request = replace(request, groups=chosen)
     request.check_limits()
     if waves is not None and max_size and next(request.forms_by_size(), None) is None:
         raise SpinGraphError(
@@ -120,7 +122,9 @@ def _report_vacuum(parent: ParentCell) -> None:
 
 def _crosses_vacuum(parent: ParentCell, supercell: np.ndarray | None, waves: Waves | None) -> bool:
     """Whether the user asked for a cell or a wave that differs from one copy of a layer or wire to the next."""
-    across = extent_of(parent).across
+    if all((extent := extent_of(parent)).periodic):
+        return False
+    across = extent.across
     return (supercell is not None and not contains(supercell, across)) or (
         waves is not None and not waves.fit(across).all()
     )
@@ -128,6 +132,8 @@ def _crosses_vacuum(parent: ParentCell, supercell: np.ndarray | None, waves: Wav
 
 def without_stacking(crystal: MagneticCrystal, symprec: float) -> MagneticCrystal:
     """A layer, wire or molecule with the symmetry that it has by itself. A solid stays as it is."""
+    if all(extent_of(crystal.parent).periodic):
+        return crystal
     lengths = np.zeros(len(crystal.parent.kinds))
     lengths[crystal.sites] = crystal.lengths
     kinds = np.unique(np.column_stack([crystal.parent.kinds, lengths]), axis=0, return_inverse=True)[1].ravel()
@@ -145,7 +151,7 @@ def without_stacking(crystal: MagneticCrystal, symprec: float) -> MagneticCrysta
 
 def _warn_if_folded(vector: Vector, parent: ParentCell) -> None:
     """Warn of a q that reaches beyond the first zone and so means less than it says, as in a defect cell."""
-    if max(map(abs, vector)) < 1:
+    if all(abs(x.numerator) < x.denominator for x in vector):
         return
     (folded,) = Waves.from_vectors([vector], parent.input_matrix).pairs(parent.lattice, parent.input_matrix)[1]
     reciprocal = np.linalg.inv(parent.input_matrix @ parent.lattice).T

@@ -37,7 +37,7 @@ def spin_only_loops(spin_only: SpinOnly, axis: np.ndarray | None) -> np.ndarray:
 def real_graphs(cell: MagneticCell, generators: Generators) -> ConstraintGraphs:
     """A vertex for each site, and S_j = O S_i along each edge."""
     targets = cell.move(generators.operations.ravel(), generators.shifts.reshape(-1, 3))
-    matrices = generators.spins[:, :, None].repeat(len(cell), axis=2)
+    matrices = np.broadcast_to(generators.spins[:, :, None], (*generators.operations.shape, len(cell), 3, 3))
     return ConstraintGraphs(targets.reshape(matrices.shape[:3]), matrices, generators.loops)
 
 
@@ -49,20 +49,36 @@ def fourier_graphs(
     `wave_images` (p, waves) is the place of q' for each parent operation. The last generator is the conjugation
     constraint, S_i(-q) = S_i(q)*.
     """
-    images, offsets = cell.site_images
-    operations = generators.operations
-    (count, batch), sites, size = operations.shape, len(cell.sites), len(waves)
-    steps = offsets[operations] + generators.shifts[:, :, None]  # (g, b, sites, 3): T_ij
-    target_waves = waves.numerators[wave_images[operations]]  # (g, b, waves, 3): q' times the denominator
-    turns = steps @ target_waves.transpose(0, 1, 3, 2) % waves.denominator
-    phases = np.exp(2j * np.pi / waves.denominator * turns).reshape(count, batch, sites * size, 1, 1)
-    matrices = np.empty((count + 1, batch, sites * size, 6, 6))
+    edge_targets, phases = _fourier_edges(cell, waves, wave_images, generators)
+    count, batch, vertices = edge_targets.shape
+    matrices = np.empty((count + 1, batch, vertices, 6, 6))
     matrices[:count] = on_real_and_imaginary(phases * generators.spins[:, :, None])
     matrices[count] = _CONJUGATION
-    targets = np.empty((count + 1, batch, sites, size), dtype=int)
-    targets[:count] = images[operations][..., None] * size + wave_images[operations][:, :, None]
-    targets[count] = np.arange(sites)[:, None] * size + waves.opposite
-    return ConstraintGraphs(targets.reshape(count + 1, batch, -1), matrices, on_real_and_imaginary(generators.loops))
+    targets = np.empty((count + 1, batch, vertices), dtype=int)
+    targets[:count] = edge_targets
+    targets[count] = (np.arange(0, vertices, len(waves))[:, None] + waves.opposite).ravel()
+    return ConstraintGraphs(targets, matrices, on_real_and_imaginary(generators.loops))
+
+
+def real_amplitude_graphs(
+    cell: MagneticCell, waves: Waves, wave_images: np.ndarray, generators: Generators
+) -> ConstraintGraphs:
+    """The real half of `fourier_graphs`. It is all that conjugation leaves where each q is its own opposite."""
+    targets, phases = _fourier_edges(cell, waves, wave_images, generators)
+    return ConstraintGraphs(targets, phases.real * generators.spins[:, :, None], generators.loops)
+
+
+def _fourier_edges(
+    cell: MagneticCell, waves: Waves, wave_images: np.ndarray, generators: Generators
+) -> tuple[np.ndarray, np.ndarray]:
+    """The target (g, b, V) of each edge, and its phase exp(i q'·T_ij), shape (g, b, V, 1, 1)."""
+    (images, offsets), operations = cell.site_images, generators.operations
+    shape = (*operations.shape, len(cell.sites) * len(waves))
+    steps = offsets[operations] + generators.shifts[:, :, None]  # (g, b, sites, 3): T_ij
+    target_waves = wave_images[operations]
+    turns = steps @ waves.numerators[target_waves].transpose(0, 1, 3, 2) % waves.denominator
+    targets = images[operations][..., None] * len(waves) + target_waves[:, :, None]
+    return targets.reshape(shape), np.exp(2j * np.pi / waves.denominator * turns).reshape(*shape, 1, 1)
 
 
 def on_real_and_imaginary(blocks: np.ndarray) -> np.ndarray:

@@ -37,10 +37,13 @@ class Solution:
 
     def dense(self) -> tuple[np.ndarray, np.ndarray]:
         """The basis vectors (d, V, k), of length 1 on each vertex of their component, and the graph (d,) of each."""
-        owners, columns = np.nonzero(self.nulls.diagonal(axis1=1, axis2=2))
-        graphs = np.searchsorted(self.components[:, 0], owners, side="right") - 1
-        values = self.transport @ self.nulls[self.components]
-        return values[graphs, :, :, columns] * (self.components[graphs] == owners[:, None])[:, :, None], graphs
+        owners, columns = self.nulls.diagonal(axis1=1, axis2=2).nonzero()
+        graphs = self.components[:, 0].searchsorted(owners, side="right") - 1
+        values = self.transport @ self.nulls.take(self.components, axis=0)
+        vectors, vertices = (self.components[graphs] == owners[:, None]).nonzero()
+        basis = np.zeros((len(owners), *values.shape[1:3]))
+        basis[vectors, vertices] = values[graphs[vectors], vertices, :, columns[vectors]]
+        return basis, graphs
 
 
 def solve(graphs: ConstraintGraphs) -> Solution:
@@ -49,23 +52,27 @@ def solve(graphs: ConstraintGraphs) -> Solution:
     size = batch * vertices
     # The graphs of the batch are numbered through, as one graph with more components.
     targets = (graphs.targets + np.arange(0, size, vertices)[:, None]).reshape(count, size)
-    matrices = graphs.matrices.reshape(count, size, width, width)
+    matrices = graphs.matrices.transpose(1, 2, 0, 3, 4).reshape(size, count, width, width)  # by source
     components, tree, levels = _spanning_forest(targets.tolist(), size)
     edges, labels, roots = np.array(tree), np.array(components), np.array(levels[0])
     generators, sources = np.divmod(edges, size)
     # Down the trees, a depth at a time: M_target = P M_source.
     transport = np.empty((size, width, width))
     transport[roots] = np.eye(width)
-    for level in map(np.array, levels[1:]):
+    for depth, level in enumerate(map(np.array, levels[1:])):
         above = sources[level]
-        transport[level] = matrices[generators[level], above] @ transport[above]
+        steps = matrices[above, generators[level]]
+        transport[level] = steps @ transport.take(above, axis=0) if depth else steps
 
     # Each edge gives the rows M_j - P M_i, zero in the tree.
     # The null space of the stacked rows A is that of the k×k matrix AᵀA.
-    rows = (transport[targets] - matrices @ transport).transpose(1, 0, 2, 3).reshape(size, -1, width)
+    stacked = (size, count * width, width)
+    rows = transport.take(targets.T, axis=0).reshape(stacked) - matrices.reshape(stacked) @ transport
     loops = graphs.loops.reshape(batch, -1, width)
-    squares = (loops.transpose(0, 2, 1) @ loops)[roots // vertices]
-    np.add.at(squares, labels, rows.transpose(0, 2, 1) @ rows)
+    by_component = labels.argsort(kind="stable")
+    squares = (np.ascontiguousarray(rows.transpose(0, 2, 1)) @ rows).take(by_component, axis=0)
+    squares = np.add.reduceat(squares, labels[by_component].searchsorted(np.arange(len(roots))))
+    squares += (loops.transpose(0, 2, 1) @ loops)[roots // vertices]
     values, vectors = np.linalg.eigh(squares)
     vectors *= (values < _NULL)[:, None]
     nulls, shape = _echelon(vectors @ vectors.transpose(0, 2, 1)), (batch, vertices)

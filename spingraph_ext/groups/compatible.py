@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from spingraph_ext.groups.fixed_random import normal_numbers
 from spingraph_ext.groups.parent_group import ParentGroup
 from spingraph_ext.groups.spin_group import SpinGroup, SpinOnly
 from spingraph_ext.groups.table import CayleyTable
@@ -13,6 +14,7 @@ from spingraph_ext.lattice.propagation import Waves
 from spingraph_ext.lattice.tolerances import ROUNDING, ROUNDING_DIGITS
 
 _TABLE_BATCH = 2**19  # entries of the Cayley table that are made at once
+_SMALL_TABLE = 128  # the order up to which its entries are as wide as an index, which is quicker to use
 _KEEPS_PATTERN = 1e-7  # between fingerprints of a finished pattern, which a solver may have left 1e-8 from exact
 
 
@@ -21,7 +23,7 @@ def allowed_operations(group: ParentGroup, cell: MagneticCell, waves: Waves | No
     keep = cell.preserving
     if waves is not None:
         keep = keep & waves.preserved_by(cell.parent.rotations)
-    return np.flatnonzero(keep[group.operations])
+    return keep[group.operations].nonzero()[0]
 
 
 def compatible_order(group: ParentGroup, cell: MagneticCell, waves: Waves | None) -> int:
@@ -61,7 +63,7 @@ class CompatibleGroup:
             reachable = hermite(np.vstack([group.lattice, cell.form]))
             steps = steps[is_integer(steps @ np.linalg.inv(reachable)).all(1)]
         cells = cell_index(cell.form, steps[:, None] + group.shifts[kept]).ravel()
-        kept = np.tile(kept, len(steps))
+        kept = np.concatenate([kept] * len(steps))
         if group.named:  # its own cell may be the larger one, and then elements repeat
             codes = (cells * len(cell.parent.rotations) + group.operations[kept]) * len(matrices) + labels[kept]
             first = np.unique(codes, return_index=True)[1]
@@ -132,10 +134,20 @@ class CompatibleGroup:
 
     def cayley_table(self) -> CayleyTable:
         """The multiplication table, checked for identity, closure and inverses. It is large, so it is not kept."""
-        every, step = np.arange(len(self)), max(1, _TABLE_BATCH // len(self))
-        table = np.empty((len(self), len(self)), dtype=np.int16)
-        for start in range(0, len(self), step):
-            table[start : start + step] = self.products(every[start : start + step], every)
+        order = len(self)
+        every = np.arange(order)
+        if order <= _SMALL_TABLE:
+            return CayleyTable(self.products(every, every).astype(np.intp))
+        table = np.empty((order, order), dtype=np.int16)
+        if self.named:
+            step = max(1, _TABLE_BATCH // order)
+            for start in range(0, order, step):
+                table[start : start + step] = self.products(every[start : start + step], every)
+        else:  # the elements are a few operations r followed by each translation t in turn, and (t r) g = t (r g)
+            step = order // self.cell.cells
+            first_rows = self.products(every[:step], every).astype(np.intp)
+            for start, translated in zip(every[::step], self.products(every[::step], every), strict=True):
+                translated.take(first_rows, out=table[start : start + step], mode="wrap")
         return CayleyTable(table)
 
     @cached_property
@@ -166,22 +178,26 @@ class CompatibleGroup:
     @cached_property
     def characters(self) -> np.ndarray:
         """The trace (order,) on the locked part of V_Q. Its mean over a subgroup is the dimension that it fixes."""
-        return self.site_characters * np.einsum("gii->g", self.spins)
+        return self.site_characters * self.spins.trace(0, 1, 2)
 
     @cached_property
     def random_pattern(self) -> np.ndarray:
         """A fixed random pattern (N, 3) inside V_Q."""
-        return self.project(np.random.default_rng(2).normal(size=(len(self.cell), 3)))
+        return self.project(normal_numbers(2, 3 * len(self.cell)).reshape(-1, 3))
 
     @cached_property
     def _probe(self) -> np.ndarray:
         """Fixed random complex weights (N, 3)."""
-        return np.random.default_rng(1).normal(size=(len(self.cell), 3, 2)).view(complex)[..., 0]
+        return normal_numbers(1, 6 * len(self.cell)).view(complex).reshape(-1, 3)
 
     @cached_property
     def site_probes(self) -> np.ndarray:
         """Fixed random weights (order, N), read at the image of each site under each element."""
         return self._probe[:, 0][self.permutations]
+
+    def read_on_sites(self, values: np.ndarray) -> np.ndarray:
+        """A random linear function (..., order) of the image of numbers on the sites (..., N) under each element."""
+        return values @ self.site_probes.T
 
     @cached_property
     def _spin_probes(self) -> np.ndarray:
@@ -204,7 +220,7 @@ class CompatibleGroup:
         if not len(free):
             return self.locked_fingerprints(patterns)
         components = (free @ patterns.transpose(0, 2, 1)).reshape(-1, len(self.cell))
-        squares = ((components @ self.site_probes.T) ** 2).reshape(len(patterns), -1, len(self)).sum(1)
+        squares = (self.read_on_sites(components) ** 2).reshape(len(patterns), -1, len(self)).sum(1)
         return squares if len(free) == 3 else squares + self.locked_fingerprints(patterns)
 
     def stabilisers(self, patterns: np.ndarray) -> np.ndarray:

@@ -1,9 +1,13 @@
 """The real irreducible representations, up to three dimensions, inside a permutation action."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import accumulate
 
 import numpy as np
+
+from spingraph_ext.groups.fixed_random import normal_numbers
 
 SMALL_ORDER = 96  # up to this order the irreps of a group come from its table, and are remembered
 _DEGENERATE = 1e-11  # eigenvalues this close, relative to the largest, belong to one irreducible space
@@ -26,7 +30,9 @@ class Irreps:
     @cached_property
     def columns(self) -> tuple[np.ndarray, np.ndarray]:
         """The first columns of all the irreps side by side (h, Σd), and where each irrep's start."""
-        return np.hstack([m[:, :, 0] for m in self.matrices]), np.cumsum([0, *self.dimensions[:-1]])
+        if max(self.dimensions, default=1) == 1:
+            return self.characters.T, np.arange(len(self.matrices))
+        return np.hstack([m[:, :, 0] for m in self.matrices]), np.array([0, *accumulate(self.dimensions[:-1])])
 
 
 def group_irreps(table: np.ndarray) -> Irreps:
@@ -38,30 +44,53 @@ def group_irreps(table: np.ndarray) -> Irreps:
 
 @lru_cache(maxsize=4096)
 def _remembered(table: bytes, order: int) -> Irreps:
+    if not any(table[:: order + 1]):
+        return _sign_irreps(table, order)
     return action_irreps(np.frombuffer(table, dtype=np.int8).reshape(order, order).astype(int))
 
 
+def _sign_irreps(table: bytes, order: int) -> Irreps:
+    """Those of a group in which every element is its own inverse: each generator has a sign of its own choice."""
+    elements, rows = [0], [[1.0]]
+    for generator in range(order):
+        if generator not in elements:
+            elements += [table[generator * order + element] for element in elements]
+            rows = [row + [sign * value for value in row] for row in rows for sign in (1, -1)]
+    places = sorted(range(order), key=elements.__getitem__)
+    characters = np.array(sorted(([row[place] for place in places] for row in rows), reverse=True))
+    return Irreps(list(characters[:, :, None, None]), characters)
+
+
 def action_irreps(permutations: np.ndarray) -> Irreps:
-    """Those in the action (h, n) of a group whose first element is the identity.
+    """Those in the action (h, n) on n points of a group whose first element is the identity."""
+    return _irreps_in(lambda vectors: vectors.take(permutations, axis=0), permutations.shape[1])
+
+
+def matrix_irreps(matrices: np.ndarray) -> Irreps:
+    """Those in a real orthogonal representation (h, n, n) of a group whose first element is the identity."""
+    return _irreps_in(lambda vectors: matrices.transpose(0, 2, 1) @ vectors, matrices.shape[1])
+
+
+def _irreps_in(inverse_images: Callable[[np.ndarray], np.ndarray], size: int) -> Irreps:
+    """`inverse_images` takes columns (n, k) to their images (h, n, k) under the inverse of each element.
 
     A random symmetric matrix, averaged over the group, commutes with it; so its eigenspaces are irreducible.
     """
-    order, size = permutations.shape
-    orbits = np.random.default_rng(0).normal(size=(4, size))[:, permutations].reshape(-1, size)
+    orbits = inverse_images(normal_numbers(0, 4 * size).reshape(4, size).T).transpose(2, 0, 1).reshape(-1, size)
     values, vectors = np.linalg.eigh(orbits.T @ orbits)
-    edges = [0, *(np.flatnonzero(np.diff(values) > _DEGENERATE * values[-1]) + 1).tolist(), size]
+    edges = [0, *((values[1:] - values[:-1] > _DEGENERATE * values[-1]).nonzero()[0] + 1).tolist(), size]
     found: dict[tuple[int, ...], np.ndarray] = {}
     for start, stop in zip(edges, edges[1:], strict=False):
         if stop - start <= 3 and values[start] > _ABSENT * values[-1]:
             space = vectors[:, start:stop]
-            matrices = space[permutations].transpose(0, 2, 1) @ space
-            characters = np.einsum("hii->h", matrices)
+            matrices = inverse_images(space).transpose(0, 2, 1) @ space
+            characters = matrices.trace(0, 1, 2)
             key = tuple(np.rint(_OFF_THE_HALF - _CHARACTER_SCALE * characters).astype(int).tolist())
             if key not in found:
                 found[key] = _aligned(matrices)
     # By dimension, which is the first character; then by falling characters, so the trivial irrep leads.
     ordered = [found[key] for key in sorted(found, key=lambda key: (-key[0], key))]
-    return Irreps(ordered, np.array([np.einsum("hii->h", m) for m in ordered]).reshape(-1, order))
+    return Irreps(ordered, np.array([m.trace(0, 1, 2) for m in ordered]).reshape(-1, len(orbits) // 4))
 
 
 def _aligned(matrices: np.ndarray) -> np.ndarray:
@@ -79,6 +108,6 @@ def _aligned(matrices: np.ndarray) -> np.ndarray:
         traces = np.rint(np.einsum("hii->h", proper))
         fourfold = proper[traces == 1]
         twofold = fourfold @ fourfold if len(fourfold) else proper[traces == -1]
-        symmetric = np.tensordot(np.random.default_rng(0).normal(size=len(twofold)), twofold, 1)
+        symmetric = np.tensordot(normal_numbers(0, len(twofold)), twofold, 1)
     frame = np.linalg.eigh(symmetric)[1]
     return frame.T @ matrices @ frame

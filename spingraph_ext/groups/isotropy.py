@@ -4,6 +4,7 @@ On the free spin axes, the spatial subgroup H carries a sum of real irreps. With
 dimensions leaves a spin-only part: the axial or the plane-reflection constraint.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,7 +12,9 @@ import numpy as np
 
 from spingraph_ext.groups.compatible import CompatibleGroup, cell_group
 from spingraph_ext.groups.spin_group import SpinGroup, SpinOnly
-from spingraph_ext.vocabulary import SpinOrder
+from spingraph_ext.vocabulary import ALL_ORDERS, SpinOrder
+
+_IDENTITY = np.eye(3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,15 +28,15 @@ class Isotropy:
     irreps: tuple[np.ndarray, ...] = ()  # each (h, d, d), on the free spin axes
     rows: np.ndarray | None = None  # (k,) for each member, its row in the irreps
 
-    @cached_property
+    @property
     def free_axes_used(self) -> int:
         """How many of the free spin axes can hold a moment."""
-        return sum(irrep.shape[1] for irrep in self.irreps)
+        return sum([irrep.shape[1] for irrep in self.irreps])
 
-    @cached_property
+    @property
     def highest_order(self) -> SpinOrder:
         """The order of moments that use every spin axis that K allows. Locked axes may stay empty all the same."""
-        return SpinOrder(3 - len(self.group.free_axes) + self.free_axes_used)
+        return ALL_ORDERS[2 - len(self.group.free_axes) + self.free_axes_used]
 
     @cached_property
     def _axes(self) -> np.ndarray:
@@ -45,7 +48,7 @@ class Isotropy:
     def allowed_axes(self) -> np.ndarray:
         """The projector (3, 3) onto the spin axes that can hold a moment."""
         unused = self._axes[self.free_axes_used :]
-        return np.eye(3) - unused.T @ unused
+        return _IDENTITY - unused.T @ unused
 
     @cached_property
     def spins(self) -> np.ndarray:
@@ -54,13 +57,22 @@ class Isotropy:
         It is block diagonal: the parent's matrix on the locked axes, each irrep on its own free axes, and the
         identity on the unused ones.
         """
-        spins, start = self.group.spins[self.members], 0
-        for irrep in self.irreps:
-            axes = self._axes[start : start + irrep.shape[1]]
-            spins = spins + axes.T @ irrep[self.rows] @ axes
-            start += len(axes)
-        unused = self._axes[start:]
-        return spins + unused.T @ unused if len(unused) else spins
+        spins, axes = self.group.spins[self.members], self._axes
+        if not len(axes):
+            return spins
+        blocks = np.empty((len(spins), len(axes), len(axes)))
+        blocks[:] = _IDENTITY[: len(axes), : len(axes)]
+        self._write_irreps(blocks, slice(None))
+        return spins + axes.T @ blocks @ axes
+
+    def _write_irreps(self, blocks: np.ndarray, places: np.ndarray | slice) -> None:
+        """Put the irreps of some members along the diagonal of their matrices (k, n, n) on the free axes."""
+        if self.rows is not None:
+            rows, start = self.rows[places], 0
+            for irrep in self.irreps:
+                stop = start + irrep.shape[1]
+                blocks[:, start:stop, start:stop] = irrep.take(rows, axis=0)
+                start = stop
 
     @cached_property
     def spin_only(self) -> tuple[SpinOnly, np.ndarray | None]:
@@ -84,3 +96,21 @@ class Isotropy:
         return cell_group(
             group.cell, group.operations[self.members], group.shifts[self.members], self.spins, *self.spin_only
         )
+
+
+def generators_of(subgroups: Sequence[Isotropy]) -> tuple[np.ndarray, np.ndarray]:
+    """The generators (b, g) of subgroups of one group, and their `spins` (b, g, 3, 3). Short rows end in 0."""
+    group, free = subgroups[0].group, len(subgroups[0].group.free_axes)
+    elements = np.zeros((len(subgroups), max(len(subgroup.generators) for subgroup in subgroups)), dtype=int)
+    for row, subgroup in zip(elements, subgroups, strict=True):
+        row[: len(subgroup.generators)] = subgroup.members[subgroup.generators]
+    if not free:
+        return elements, group.spins[elements]
+    blocks = np.empty((*elements.shape, free, free))
+    blocks[:] = _IDENTITY[:free, :free]
+    for own_blocks, subgroup in zip(blocks, subgroups, strict=True):
+        subgroup._write_irreps(own_blocks[: len(subgroup.generators)], subgroup.generators)
+    used = [subgroup.free_axes_used for subgroup in subgroups]
+    axes_for = {count: subgroups[used.index(count)]._axes for count in set(used)}
+    axes = np.array([axes_for[count] for count in used])[:, None]
+    return elements, group.spins[elements] + axes.transpose(0, 1, 3, 2) @ blocks @ axes

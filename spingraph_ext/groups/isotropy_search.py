@@ -4,12 +4,14 @@ With locked spins, K is a stabiliser in the compatible group. With free spin axe
 of the pattern's scalar products S_i·S_j, and H acts on the spins by a sum of real irreps from its action on the sites.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
+from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
 
 from spingraph_ext.groups.compatible import CompatibleGroup
+from spingraph_ext.groups.fixed_random import normal_numbers
 from spingraph_ext.groups.irreps import SMALL_ORDER, Irreps, action_irreps, group_irreps
 from spingraph_ext.groups.isotropy import Isotropy
 from spingraph_ext.groups.subgroups import Subgroup, stabilisers
@@ -32,17 +34,18 @@ class _Search:
         self.sum_dimensions = orders if self.free_count == 3 else range(self.free_count + 1)
         # The function f of `subgroups`, for the action on the locked axes and for that on one number at each site.
         locked = group.locked_fingerprints(group.random_pattern[None])[0]
-        scalar = np.zeros_like(locked)
-        if self.free_count:
-            scalar = group.site_probes @ (group.random_pattern @ group.free_axes[0])
+        scalar = group.read_on_sites(group.random_pattern @ group.free_axes[0]) if self.free_count else 0 * locked
         both = locked + scalar
-        trivial = np.flatnonzero(np.abs(both - both[0]) < ROUNDING * np.abs(both).max())
+        trivial = (np.abs(both - both[0]) < ROUNDING * np.abs(both).max()).nonzero()[0]
         self.table, self.leaders, self.coset_of = group.cayley_table().quotient(trivial)
         self.locked, self.scalar = locked[self.leaders], scalar[self.leaders]
-        self.characters, self.site_characters = group.characters[self.leaders], group.site_characters[self.leaders]
+        self.site_characters = group.site_characters[self.leaders]
         self.is_translation = np.bincount(self.coset_of, group.pure_translations) > 0
-        self.weights = np.random.default_rng(3).normal(size=len(self.table))
         self.found: list[Isotropy] = []
+
+    @cached_property
+    def characters(self) -> np.ndarray:
+        return self.group.characters[self.leaders]
 
     def run(self) -> list[Isotropy]:
         if self.free_count:
@@ -56,12 +59,14 @@ class _Search:
 
     def _lift(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A subgroup of the quotient as `members`, `generators` and `rows` of an `Isotropy`."""
-        rows = np.full(len(self.table), -1)
-        rows[members] = np.arange(len(members))
-        rows = rows[self.coset_of]
-        lifted = np.flatnonzero(rows >= 0)
-        generators = np.searchsorted(lifted, self.leaders[members[self.table.generators(members)]])
-        return lifted, generators, rows[lifted]
+        places, rows = np.array(self.table.generators(members), dtype=int), self.table.elements[: len(members)]
+        if len(self.table) == len(self.group):
+            return members, places, rows
+        row_of = np.full(len(self.table), -1)
+        row_of[members] = rows
+        row_of = row_of[self.coset_of]
+        lifted = (row_of >= 0).nonzero()[0]
+        return lifted, lifted.searchsorted(self.leaders[members[places]]), row_of[lifted]
 
     def _locked_dimension(self, members: np.ndarray) -> int:
         """The dimension that a subgroup fixes on the locked axes: the mean of its characters."""
@@ -86,8 +91,8 @@ class _Search:
             irreps = action_irreps(self.group.permutations[self.leaders[members]])
         else:
             irreps = group_irreps(self.table.restricted(members))
-        overlaps = irreps.characters @ self.site_characters[members] / len(members)
-        coefficients = np.rint(overlaps).astype(int).tolist()
+        overlaps = irreps.characters @ self.site_characters[members]
+        coefficients = [round(overlap / len(members)) for overlap in overlaps.tolist()]
         sums = self._needing_whole_cell(_sums(irreps.dimensions, coefficients, self.sum_dimensions), members, irreps)
         if not sums:
             return False
@@ -97,18 +102,18 @@ class _Search:
         if sums:
             lifted, generators, rows = self._lift(members)
             for parts in self._distinct(sums, subgroup, irreps.characters):
-                dimension = locked_dimension + sum(coefficients[part] for part in parts)
-                matrices = tuple(irreps.matrices[part] for part in parts)
+                dimension = locked_dimension + sum([coefficients[part] for part in parts])
+                matrices = tuple([irreps.matrices[part] for part in parts])
                 self.found.append(Isotropy(self.group, lifted, generators, dimension, matrices, rows))
         return True
 
     def _needing_whole_cell(self, sums: Iterator[IrrepSum], members: np.ndarray, irreps: Irreps) -> list[IrrepSum]:
         """The sums in which every translation of H turns some spin. The others belong to a smaller cell."""
-        is_translation = self.is_translation[members]
-        is_identity_matrix = irreps.characters > irreps.characters[:, :1] - SAME_TRACE  # (irreps, h)
-        translations = _bit_sets(is_translation[None])[0]
-        ignored_by_irrep = _bit_sets(is_identity_matrix & is_translation)
-        return [parts for parts in sums if not _intersection(ignored_by_irrep, parts, translations)]
+        translations = self.is_translation[members].nonzero()[0]
+        if not len(translations):
+            return list(sums)
+        ignored = irreps.characters[:, translations] > irreps.characters[:, :1] - SAME_TRACE  # (irreps, translations)
+        return _sharing_nothing(sums, ignored)
 
     def _exact(self, sums: list[IrrepSum], members: np.ndarray, irreps: Irreps) -> list[IrrepSum]:
         """The sums whose generic pattern has no symmetry outside H.
@@ -118,28 +123,33 @@ class _Search:
         changes v·v, so g keeps the scalar products of S just when v(g)·v(g) = v(1)·v(1). The irreps of a sum have
         independent amplitudes, so g keeps the sum's pattern when it keeps that of each irrep, and the locked part.
         """
-        cosets = self.table.table[:, members]
-        cosets = cosets[cosets.min(1) == np.arange(len(cosets))]  # (cosets, h): each g H once, H itself first
+        if not sums or len(members) == len(self.table):
+            return sums
+        leaders = self.table.inverse[self.table.transversal(members)]
+        cosets = self.table.table[leaders[:, None], members]  # (cosets, h): each g H once, H itself first
         first_columns, irrep_starts = irreps.columns
-        spin_vectors = self.scalar[cosets] @ first_columns  # v(g) of all the irreps, side by side
-        squares = np.add.reduceat(spin_vectors**2, irrep_starts, axis=1).T  # (irreps, cosets)
-        changes = np.abs(squares[:, 1:] - squares[:, :1])
-        keeping_irrep = _bit_sets(changes <= SAME_FINGERPRINT * np.abs(squares).max(1, keepdims=True))
-        keeping_locked = (1 << (len(cosets) - 1)) - 1  # with no locked axis, every coset outside H
+        squares = (self.scalar[cosets] @ first_columns) ** 2  # of v(g), for all the irreps side by side
+        if len(irrep_starts) < squares.shape[1]:
+            squares = np.add.reduceat(squares, irrep_starts, axis=1)
+        keeps = np.abs(squares[1:] - squares[0]) <= SAME_FINGERPRINT * np.abs(squares).max(0)  # (cosets - 1, irreps)
         if self.free_count < 3:
             locked = self.locked[cosets].sum(1)
-            keeping_locked = _bit_sets(np.abs(locked[None, 1:] - locked[0]) < ROUNDING * np.abs(self.locked).max())[0]
-        return [parts for parts in sums if not _intersection(keeping_irrep, parts, keeping_locked)]
+            keeps = keeps[np.abs(locked[1:] - locked[0]) < ROUNDING * np.abs(self.locked).max()]
+        return _sharing_nothing(sums, keeps.T)
 
     def _distinct(self, sums: list[IrrepSum], subgroup: Subgroup, characters: np.ndarray) -> Iterator[IrrepSum]:
         """One sum from each class under the normaliser of H, whose element n takes the irrep D(h) to D(n⁻¹ h n)."""
-        if len(sums) == 1 or len(subgroup.normaliser) == len(subgroup.members):
+        if len(sums) == 1 or self.table.is_abelian or len(subgroup.normaliser) == len(subgroup.members):
             yield from sums
             return
         # An irrep is known by a randomly weighted sum of its characters.
-        own_keys = characters @ self.weights[subgroup.members]  # (irreps,)
-        image_keys = characters @ self.weights[self.table.conjugates(subgroup.members, subgroup.normaliser)]
+        weights = normal_numbers(3, len(self.table))
+        own_keys = characters @ weights[subgroup.members]  # (irreps,)
+        image_keys = characters @ weights[self.table.conjugates(subgroup.members, subgroup.normaliser)]
         permutations = set(map(tuple, np.abs(image_keys.T[:, :, None] - own_keys).argmin(2).tolist()))
+        if len(permutations) == 1:
+            yield from sums
+            return
         seen: set[IrrepSum] = set()
         for parts in sums:
             if tuple(sorted(parts)) not in seen:
@@ -165,13 +175,16 @@ def _sums(dimensions: list[int], coefficients: list[int], totals: Collection[int
             yield from ((space,) for space in spaces)
 
 
-def _bit_sets(rows: np.ndarray) -> list[int]:
-    """Each row of booleans as the bits of one integer, so that sets are intersected by `&`."""
-    return [int.from_bytes(row.tobytes(), "little") for row in np.packbits(rows, axis=1, bitorder="little")]
-
-
-def _intersection(sets: list[int], parts: IrrepSum, start: int) -> int:
-    """What `start` shares with the bit set of every part."""
-    for part in parts:
-        start &= sets[part]
-    return start
+def _sharing_nothing(sums: Iterable[IrrepSum], sets: np.ndarray) -> list[IrrepSum]:
+    """The sums for which no column of `sets` (irreps, m) is true for every part. An empty sum shares every column."""
+    # Each row is read as one integer, with a byte for each column, so that rows are intersected by `&`.
+    width, text = sets.shape[1], sets.tobytes()
+    rows = [int.from_bytes(text[row * width : (row + 1) * width], "little") for row in range(len(sets))]
+    every, kept = (1 << 8 * width) - 1, []
+    for parts in sums:
+        shared = every
+        for part in parts:
+            shared &= rows[part]
+        if not shared:
+            kept.append(parts)
+    return kept

@@ -104,6 +104,8 @@ class ParentGroup:
     @cached_property
     def spin_table(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The distinct spin matrices (u, 3, 3), each operation's place (g,) among them, and their products (u, u)."""
+        if len(self.free) == 3:  # every matrix is zero
+            return self.spins[:1], np.zeros(len(self.spins), dtype=int), np.zeros((1, 1), dtype=int)
         values = self.spins.reshape(-1, 9) @ _PROBE
         first, labels = np.unique((np.abs(values[:, None] - values) < SAME_FINGERPRINT).argmax(1), return_inverse=True)
         matrices, values = self.spins[first], values[first]

@@ -9,20 +9,20 @@ tests h against a generic vector that K fixes, so the closure of K is the set of
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from spingraph_ext.groups.table import CayleyTable
+from spingraph_ext.groups.fixed_random import random_words
+from spingraph_ext.groups.table import FEW_PRODUCTS, CayleyTable
 
 _TOLERANCE = 1e-9  # of F, relative to the largest f; two independent parts must both agree
 _HALF = 0.5  # a sum of characters over a subgroup is a whole number: its order times the dimension that it fixes
 _BATCH = 2**17  # entries of the Cayley table that are read at once
 
 
-@dataclass(frozen=True, eq=False)
-class Subgroup:
+class Subgroup(NamedTuple):
     """The representative of a conjugacy class."""
 
     members: np.ndarray  # ascending
@@ -46,7 +46,7 @@ def stabilisers(
         forbidden: (order,) a union of conjugacy classes. Subgroups that meet it are left out.
     """
     search = _Extension(group, coefficient, characters, forbidden)
-    start = np.flatnonzero(np.abs(coefficient - coefficient[0]) < search.tolerance)
+    start = (np.abs(coefficient - coefficient[0]) < search.tolerance).nonzero()[0]
     waiting = [search.register(start)] if search.allows(start) else []
     while waiting:
         subgroup = waiting.pop()
@@ -54,16 +54,12 @@ def stabilisers(
             waiting.extend(search.extend(subgroup))
 
 
-@dataclass(frozen=True, eq=False)
-class _Cosets:
-    """The right cosets K h of a subgroup K. Every array has one column or entry for each element h of the group."""
+class _Cosets(NamedTuple):
+    """The m right cosets K h of a subgroup K. The first is K itself."""
 
-    elements: np.ndarray  # (|K|, order): column h lists K h
-    leader_of: np.ndarray  # the first element of K h, which is 0 just when h is in K
-    leaders: np.ndarray  # (order / |K|,) one element of each coset, the identity first
-    real: np.ndarray  # F(h), the sum of f over K h
-    imag: np.ndarray
-    keys: np.ndarray  # the sum of the random words of K h
+    elements: np.ndarray  # (|K|, m): each column lists a coset, from one element h in the first row
+    place_of: np.ndarray  # (order,) the coset of each element of the group
+    keys: np.ndarray  # (m,) the sum of the random words of each
 
 
 class _Extension:
@@ -76,19 +72,20 @@ class _Extension:
         self, group: CayleyTable, coefficient: np.ndarray, characters: np.ndarray | None, forbidden: np.ndarray | None
     ) -> None:
         self.group, self.characters, self.forbidden = group, characters, forbidden
-        self.real, self.imag = coefficient.real.copy(), coefficient.imag.copy()
+        self.coefficient = coefficient
         self.tolerance = _TOLERANCE * np.abs(coefficient).max()
-        self.words = np.random.default_rng(0).integers(2**64, size=len(group), dtype=np.uint64)
+        self.words = random_words(len(group))
         self.seen: set[int] = set()
 
     @cached_property
     def powers(self) -> dict[int, np.ndarray]:
         """For each prime p, the powers 0 to p (order, p + 1) of every element."""
-        elements = np.arange(len(self.group))
-        columns = [np.zeros_like(elements), elements]
+        elements = self.group.elements
+        columns = [0 * elements, elements]
         while len(columns) <= max(self.group.primes, default=0):
             columns.append(self.group.table[columns[-1], elements])
-        return {prime: np.stack(columns[: prime + 1], axis=1) for prime in self.group.primes}
+        powers = np.array(columns).T
+        return {prime: powers[:, : prime + 1] for prime in self.group.primes}
 
     def allows(self, members: np.ndarray) -> bool:
         """Whether a subgroup fixes some vector and has no forbidden element."""
@@ -98,13 +95,36 @@ class _Extension:
 
     def register(self, members: np.ndarray) -> Subgroup:
         """Mark a whole class as seen. Its representative has the earliest elements, hence the shortest translations."""
-        conjugates = self.group.conjugates(members)
-        keys = self.words[conjugates].sum(0)
+        group = self.group
+        if group.is_abelian:
+            return Subgroup(np.sort(members), group.elements)
+        if len(members) * len(group) <= FEW_PRODUCTS:
+            conjugates = group.conjugates(members)
+            keys = self.words[conjugates].sum(0)
+            best = conjugates.sum(0).argmin()
+            giving_best = (keys == keys[best]).nonzero()[0]
+        else:  # the elements of one coset of the normaliser all give the same conjugate
+            normaliser = self._normaliser(members)
+            leaders = group.transversal(normaliser)
+            conjugates = group.conjugates(members, leaders).astype(np.intp)
+            keys, totals = self.words[conjugates].sum(0), conjugates.sum(0)
+            earliest = (totals == totals.min()).nonzero()[0]
+            cosets = group.table[normaliser[:, None], leaders[earliest]]
+            first = cosets.min(0).argmin()
+            best, giving_best = earliest[first], np.sort(cosets[:, first])
         self.seen.update(keys.tolist())
-        best = conjugates.sum(0).argmin()
-        # The g that give this conjugate are the coset best × normaliser.
-        normaliser = self.group.table[self.group.inverse[best]][keys == keys[best]]
-        return Subgroup(np.sort(conjugates[:, best]).astype(int), normaliser.astype(int))
+        # The g that give this conjugate are the first of them times its normaliser.
+        normaliser = group.table[group.inverse[giving_best[0]]][giving_best]
+        return Subgroup(np.sort(conjugates[:, best]).astype(np.intp), normaliser.astype(np.intp))
+
+    def _normaliser(self, members: np.ndarray) -> np.ndarray:
+        """The cosets K g whose g conjugates some generators of K into K."""
+        group = self.group
+        inside = np.zeros(len(group), dtype=bool)
+        inside[members] = True
+        leaders = group.transversal(members)
+        leaders = leaders[inside.take(group.conjugates(group.chain_generators(members), leaders)).all(0)]
+        return group.table[members[:, None], leaders].ravel().astype(np.intp)
 
     def extend(self, subgroup: Subgroup) -> Iterator[Subgroup]:
         """The new classes among the closures of ⟨K, g⟩, for g in the normaliser with g^p in K for a prime p.
@@ -115,15 +135,15 @@ class _Extension:
         if index == 1:
             return
         cosets = self._cosets(subgroup.members)
-        normaliser = subgroup.normaliser
-        # Every element of K g gives the same extension, so one is tried from each coset other than K.
-        steps = normaliser[(cosets.leader_of[normaliser] == normaliser) & (normaliser > 0)]
+        # Every element of K g gives the same extension, so the first is tried from each coset other than K.
+        others = subgroup.normaliser[1:]
+        steps = others[cosets.elements.min(0)[cosets.place_of[others]] == others]
         for prime, powers in self.powers.items():
             if index % prime:  # by Lagrange's theorem, normaliser / K then has no element of order p
                 continue
-            cycles = self._allowed_cycles(powers[steps], cosets)
+            cycles = self._allowed_cycles(cosets.place_of[powers[steps]], cosets)
             pending = dict(zip(cosets.keys[cycles].sum(1).tolist(), range(len(cycles)), strict=True))
-            batch_size = max(1, _BATCH // (prime * len(cosets.leaders)))
+            batch_size = max(1, _BATCH // (prime * len(cosets.keys)))
             # Each new class marks all its conjugates as seen, which strikes many pending extensions off.
             while pending := {key: row for key, row in pending.items() if key not in self.seen}:
                 batch = list(pending)[:batch_size]
@@ -131,16 +151,15 @@ class _Extension:
                 self.seen.update(batch)
 
     def _cosets(self, members: np.ndarray) -> _Cosets:
-        elements = self.group.table[members].astype(np.intp)
-        leader_of = elements.min(0)
-        leaders = np.flatnonzero(leader_of == np.arange(len(leader_of)))
-        sums = (values[elements].sum(0) for values in (self.real, self.imag, self.words))
-        return _Cosets(elements, leader_of, leaders, *sums)
+        group = self.group
+        elements = group.table[members[:, None], group.transversal(members)].astype(np.intp, copy=False)
+        place_of = np.empty(len(group), dtype=np.intp)
+        place_of[elements] = group.elements[: elements.shape[1]]
+        return _Cosets(elements, place_of, self.words[elements].sum(0))
 
     def _allowed_cycles(self, powers: np.ndarray, cosets: _Cosets) -> np.ndarray:
-        """From the powers 0 to p (b, p + 1) of some g, the cycles (c, p) that make a subgroup which `allows` passes."""
-        returns_to_subgroup = cosets.leader_of[powers[:, -1]] == 0
-        cycles = powers[returns_to_subgroup, :-1]
+        """From the cosets (b, p + 1) of the powers 0 to p of some g, the cycles (c, p) of the allowed subgroups."""
+        cycles = powers[powers[:, -1] == 0, :-1]
         if self.characters is not None:
             cycles = cycles[self.characters[cosets.elements[:, cycles]].sum((0, 2)) > _HALF]
         if self.forbidden is not None:
@@ -148,25 +167,26 @@ class _Extension:
         return cycles
 
     def _new_closures(self, cycles: np.ndarray, cosets: _Cosets) -> Iterator[Subgroup]:
-        """The closures, not yet seen, of the extensions with these cycles (c, p).
+        """The closures, not yet seen, of the extensions with these cycles (c, p) of cosets.
 
         For L = ⟨K, g⟩ the sum of f over L h is F_L(h) = Σ_j F(g^j h): p terms, however large K is. It is constant on
-        each coset K h, so only the leaders are tested. The closure is the union of the cosets with F_L(h) = F_L(1).
+        each coset K h, so one h of each is tested. The closure is the union of the cosets with F_L(h) = F_L(1).
         """
-        products = self.group.table[cycles[:, :, None], cosets.leaders]  # (c, p, cosets): g^j h
-        real_sums = cosets.real[products].sum(1)
+        leaders, sums = cosets.elements[0], self.coefficient[cosets.elements].sum(0)
+        products = cosets.place_of.take(self.group.table[leaders[cycles[:, 1:, None]], leaders])  # (c, p - 1, m): g^j h
+        real_sums = sums.real + sums.real.take(products).sum(1)
         # Pairs of an extension and a coset, extension by extension. Each run starts with coset 0, which is K.
-        extensions, matches = np.nonzero(np.abs(real_sums - real_sums[:, :1]) < self.tolerance)
+        extensions, matches = (np.abs(real_sums - real_sums[:, :1]) < self.tolerance).nonzero()
         # The imaginary part is a second, independent test, needed only where the first has passed.
-        imag_sums = cosets.imag[products[extensions, :, matches]].sum(1)
+        imag_sums = sums.imag[matches] + sums.imag[products[extensions, :, matches]].sum(1)
         imag_at_identity = imag_sums[matches == 0][extensions]
         matches = matches[np.abs(imag_sums - imag_at_identity) < self.tolerance]
 
-        starts, leaders = np.flatnonzero(matches == 0), cosets.leaders[matches]
-        closure_keys = np.add.reduceat(cosets.keys[leaders], starts).tolist()
-        for key, start, stop in zip(closure_keys, starts.tolist(), [*starts[1:].tolist(), None], strict=True):
+        starts = (matches == 0).nonzero()[0].tolist()
+        closure_keys = np.add.reduceat(cosets.keys[matches], starts).tolist()
+        for key, start, stop in zip(closure_keys, starts, [*starts[1:], None], strict=True):
             if key not in self.seen:
                 self.seen.add(key)
-                closure = cosets.elements[:, leaders[start:stop]].ravel()
+                closure = cosets.elements[:, matches[start:stop]].ravel()
                 if self.allows(closure):
                     yield self.register(closure)

@@ -27,7 +27,7 @@ class MagneticCell:
 
     @cached_property
     def cells(self) -> int:
-        return len(self.points)
+        return self.form.item(0) * self.form.item(4) * self.form.item(8)
 
     def __len__(self) -> int:
         return len(self.sites) * self.cells
@@ -35,12 +35,12 @@ class MagneticCell:
     @cached_property
     def local(self) -> np.ndarray:
         """For each site (N,), its place in `sites`."""
-        return np.repeat(np.arange(len(self.sites)), self.cells)
+        return np.arange(len(self.sites)).repeat(self.cells)
 
     @cached_property
     def translations(self) -> np.ndarray:
         """For each site (N,), the translation (3,) of its primitive cell."""
-        return np.tile(self.points, (len(self.sites), 1))
+        return self.points[None].repeat(len(self.sites), axis=0).reshape(-1, 3)
 
     @cached_property
     def orbit_means(self) -> np.ndarray:
@@ -57,11 +57,13 @@ class MagneticCell:
     @cached_property
     def site_images(self) -> tuple[np.ndarray, np.ndarray]:
         """For each parent operation and entry of `sites`, the entry (p, n) it goes to and the shift (p, n, 3)."""
-        return np.searchsorted(self.sites, self.parent.images[:, self.sites]), self.parent.shifts[:, self.sites]
+        return self.sites.searchsorted(self.parent.images[:, self.sites]), self.parent.shifts[:, self.sites]
 
     @cached_property
     def preserving(self) -> np.ndarray:
         """For each parent operation (p,), whether it maps the superlattice onto itself."""
+        if self.cells == 1:
+            return np.ones(len(self.parent.rotations), dtype=bool)
         images = self.form @ self.parent.rotations.transpose(0, 2, 1)
         return same_lattices(images, np.linalg.inv(self.form)[None])[0]
 

@@ -14,6 +14,7 @@ MAX_SYMPREC = 0.5  # Å
 CLOSEST = 0.3  # Å; less than half of the shortest bond, that of H2
 SINGULAR_CELL = 1e-4  # Å; a cell that is thinner than this has dependent vectors
 _INSIDE_BOX = 1 - 1e-12  # the tree refuses a point on the far face of its box
+_FEW_ATOMS = 40  # up to this many, measuring every pair is quicker than building a tree
 _PADDING = 10  # Å of vacuum, at least, along a direction that does not repeat
 
 
@@ -27,7 +28,7 @@ def check_cell(lattice: np.ndarray, points: np.ndarray, symprec: float, periodic
         raise LimitError(f"The cell has {len(points)} atoms and the limit is {MAX_ATOMS}. Pass a smaller cell.")
     if not np.isfinite(lattice).all():
         raise SpinGraphError(f"The lattice {lattice.tolist()} holds NaN or infinity. Give finite cell vectors.")
-    if (bad := np.flatnonzero(~np.isfinite(points).all(1))).size:
+    if (bad := (~np.isfinite(points)).nonzero()[0]).size:
         raise SpinGraphError(f"The position of atom {bad[0]} holds NaN or infinity. Give finite coordinates.")
     repeats = np.array(periodic, dtype=bool)
     if not repeats.any():
@@ -36,11 +37,11 @@ def check_cell(lattice: np.ndarray, points: np.ndarray, symprec: float, periodic
         _check_distances(size * np.eye(3), points)
         return size * np.eye(3)
     _, sizes, frame = np.linalg.svd(lattice[repeats])
-    if sizes.min() < SINGULAR_CELL:
+    if sizes[-1] < SINGULAR_CELL:
         raise SpinGraphError(f"The lattice {lattice.tolist()} is singular. Give independent cell vectors.")
 
     lattice = np.array(lattice, dtype=float)
-    for count, (axis, normal) in enumerate(zip(np.flatnonzero(~repeats), frame[repeats.sum() :], strict=True)):
+    for count, (axis, normal) in enumerate(zip((~repeats).nonzero()[0], frame[len(sizes) :], strict=True)):
         # Longer than any periodic vector and than twice the sample, so that it adds no symmetry of its own.
         length = (2 + count) * (np.ptp(points @ normal) + sizes.max() + _PADDING)
         lattice[axis] = normal * (length if normal @ lattice[axis] >= 0 else -length)
@@ -48,25 +49,34 @@ def check_cell(lattice: np.ndarray, points: np.ndarray, symprec: float, periodic
     return lattice
 
 
+def cell_heights(inverse: np.ndarray) -> np.ndarray:
+    """The distances (3,) between the opposite faces of a cell, from the inverse (3, 3) of its rows."""
+    return (inverse**2).sum(0) ** -0.5
+
+
 def periodic_tree(lattice: np.ndarray, fractional: np.ndarray) -> tuple[KDTree, np.ndarray]:
     """A periodic tree of points (n, 3) by their distances in Å along the normals of the faces, and the heights (3,).
 
     Points that are close are close along each normal, so this finds them in a cell of any shape.
     """
-    heights = 1 / np.linalg.norm(np.linalg.inv(lattice), axis=0)
+    heights = cell_heights(np.linalg.inv(lattice))
     return KDTree(fractional % 1 % 1 * heights * _INSIDE_BOX, boxsize=heights), heights
 
 
 def _check_distances(lattice: np.ndarray, points: np.ndarray) -> None:
-    fractional = points @ np.linalg.inv(lattice)
-    tree, heights = periodic_tree(lattice, fractional)
+    inverse = np.linalg.inv(lattice)
+    fractional, heights = points @ inverse, cell_heights(inverse)
     if heights.min() < CLOSEST:
         raise SpinGraphError(f"The cell is only {heights.min():.3f} Å thick, so atoms overlap. Give its vectors in Å.")
-    pairs = tree.query_pairs(CLOSEST, p=np.inf, output_type="ndarray")
-    gaps = fractional[pairs[:, 0]] - fractional[pairs[:, 1]]
-    distances = np.linalg.norm((gaps - np.rint(gaps)) @ lattice, axis=1)
-    if (distances < CLOSEST).any():
-        atom, other = pairs[distances.argmin()]
+    if len(points) <= _FEW_ATOMS:
+        atoms = np.arange(len(points))
+        first, second = (atoms[:, None] < atoms).nonzero()
+    else:
+        first, second = periodic_tree(lattice, fractional)[0].query_pairs(CLOSEST, p=np.inf, output_type="ndarray").T
+    gaps = fractional.take(first, axis=0) - fractional.take(second, axis=0)
+    distances = np.sqrt(((gaps - np.rint(gaps)) @ lattice) ** 2 @ np.ones(3))
+    if distances.min(initial=CLOSEST) < CLOSEST:
+        atom, other = first[distances.argmin()], second[distances.argmin()]
         raise SpinGraphError(
             f"Atoms {atom} and {other} overlap: they are {distances.min():.3f} Å apart, under {CLOSEST} Å. "
             "Remove one, or merge them into one shared site."

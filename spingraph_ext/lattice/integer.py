@@ -14,26 +14,31 @@ IDENTITY.flags.writeable = False
 
 def hermite(vectors: Iterable[Sequence[int]] | np.ndarray) -> np.ndarray:
     """The Hermite normal form (3, 3), upper triangular, of the full-rank lattice that the vectors generate."""
-    rows = [[int(x) for x in row] for row in vectors]
+    rows = np.array(vectors if isinstance(vectors, np.ndarray) else list(vectors), dtype=int).tolist()
     basis: list[list[int]] = []
     for column in range(3):
         pivot, rest = [0, 0, 0], []
         for row in rows:  # Euclid's algorithm on whole rows leaves the column's greatest common divisor in the pivot
             while row[column]:
                 step = pivot[column] // row[column]
-                pivot, row = row, [p - step * r for p, r in zip(pivot, row, strict=True)]
+                pivot, row = row, _less(pivot, step, row)
             rest.append(row)
         if pivot[column] < 0:
             pivot = [-p for p in pivot]
-        basis = [[b - row[column] // pivot[column] * p for b, p in zip(row, pivot, strict=True)] for row in basis]
+        basis = [_less(row, row[column] // pivot[column], pivot) for row in basis]
         basis.append(pivot)
         rows = rest
     return np.array(basis)
 
 
+def _less(row: list[int], times: int, other: list[int]) -> list[int]:
+    return [row[0] - times * other[0], row[1] - times * other[1], row[2] - times * other[2]]
+
+
 def volume(matrix: np.ndarray) -> int:
     """The number of primitive cells in the lattice's cell."""
-    return abs(round(float(np.linalg.det(matrix))))
+    (a, b, c), (d, e, f), (g, h, i) = np.asarray(matrix).tolist()
+    return abs(round(a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)))
 
 
 def is_integer(values: np.ndarray, tolerance: float = NEGLIGIBLE) -> np.ndarray:
@@ -75,8 +80,10 @@ def cell_index(form: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 def reducing_matrix(lattice: np.ndarray, periodic: Sequence[bool] = (True, True, True)) -> np.ndarray:
     """The integer matrix of determinant 1 that makes the periodic rows of a Cartesian lattice shortest."""
     change, axes = IDENTITY.copy(), [axis for axis in range(3) if periodic[axis]]
-    while step := _shortening((change @ lattice @ lattice.T @ change.T).tolist(), axes):
+    rows = lattice
+    while step := _shortening((rows @ rows.T).tolist(), axes):
         change[step[0]] -= np.array(step[1]) @ change
+        rows = change @ lattice
     return change
 
 

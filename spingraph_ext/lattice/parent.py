@@ -11,12 +11,14 @@ import spglib
 
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.lattice import molecules, wires
-from spingraph_ext.lattice.checks import check_cell, periodic_tree
+from spingraph_ext.lattice.checks import cell_heights, check_cell, periodic_tree
 from spingraph_ext.lattice.defects import told_apart
-from spingraph_ext.lattice.integer import IDENTITY, hermite, is_integer, reducing_matrix, rounded
+from spingraph_ext.lattice.integer import IDENTITY, hermite, is_integer, reducing_matrix, rounded, volume
 
 _TWIN_DISTANCE = 3  # times symprec: two copies of an atom are each off by symprec, and the lattice adds its own error
 _ALMOST_WHOLE = 0.01  # in cells, so that rounding cannot turn a translation of 0 into 1
+_FEW_PAIRS = 200_000  # of an image and an atom, up to which comparing all is quicker than building trees
+_DIGITS = 127 ** np.arange(9)  # a rotation's entries, read as the digits of one number, tell it from the others
 _WHOLE_VECTOR = 0.2  # spglib's primitive vectors are averages over noisy atoms, and only their nearest integers count
 
 
@@ -66,8 +68,9 @@ class ParentCell:
 
     def rotation_index(self, rotations: np.ndarray) -> np.ndarray:
         """The operation that has each of the integer rotations (..., 3, 3), or -1."""
-        same = (rotations.reshape(-1, 1, 9) == self.rotations.reshape(-1, 9)).all(2)
-        return np.where(same.any(1), same.argmax(1), -1).reshape(rotations.shape[:-2])
+        own, given = self.rotations.reshape(-1, 9), rotations.reshape(-1, 9)
+        places = (given @ _DIGITS == (own @ _DIGITS)[:, None]).argmax(0)
+        return np.where((own[places] == given).all(1), places, -1).reshape(rotations.shape[:-2])
 
 
 def find_parent(
@@ -78,7 +81,7 @@ def find_parent(
     periodic: Sequence[bool] = (True, True, True),
 ) -> ParentCell:
     """The parent of a cell (rows, Å) with atoms at Cartesian positions (atoms, 3). `symprec` is in Å."""
-    kinds = np.unique(kinds, return_inverse=True)[1]
+    kinds = np.array(sorted(set(np.asarray(kinds).tolist()))).searchsorted(kinds)
     lattice = check_cell(lattice, cartesian_positions, symprec, periodic)
     # The shape of the box around a wire or molecule means nothing, so the one that keeps most symmetry is taken.
     boxes: Iterable[np.ndarray] = [lattice]
@@ -96,44 +99,37 @@ def _parent_of(
     change = reducing_matrix(lattice, periodic)
     dataset = _dataset(change @ lattice, cartesian_positions @ np.linalg.inv(change @ lattice), kinds, symprec)
     matrix = _primitive_matrix(dataset, lattice, symprec, periodic)
-    primitive = np.linalg.solve(matrix, lattice)
-    fractional = cartesian_positions @ np.linalg.inv(primitive)
-
-    # Each atom of the primitive cell is the mean of its copies in the input.
-    twins = np.arange(len(kinds))
-    if (matrix != IDENTITY).any():
-        twins = _first_twins(fractional, kinds, primitive, _TWIN_DISTANCE * symprec)
-    first, sites, copies = np.unique(twins, return_inverse=True, return_counts=True)
-    if (copies != round(np.linalg.det(matrix))).any():
-        raise _inconsistent(symprec)
-    input_shifts = rounded(fractional - fractional[twins])
-    positions = np.zeros((len(first), 3))
-    np.add.at(positions, sites, (fractional - input_shifts) / copies[0])
-
-    if copies[0] > 1:  # look again, as spglib reports only the operations that fit the shape of its input
+    if volume(matrix) == 1:
+        primitive, positions = lattice, cartesian_positions @ np.linalg.inv(lattice)
+        sites, input_shifts = np.arange(len(kinds)), np.zeros((len(kinds), 3), dtype=int)
+    else:  # look again, as spglib reports only the operations that fit the shape of its input
+        primitive = np.linalg.solve(matrix, lattice)
+        fractional = cartesian_positions @ np.linalg.inv(primitive)
+        positions, kinds, sites, input_shifts = _merged_copies(fractional, kinds, primitive, volume(matrix), symprec)
         change = reducing_matrix(primitive, periodic)
-        dataset = _dataset(change @ primitive, positions @ np.linalg.inv(change), kinds[first], symprec)
+        dataset = _dataset(change @ primitive, positions @ np.linalg.inv(change), kinds, symprec)
+
     # spglib works in the reduced basis. Its operations are matched to atoms there, and then brought back.
     back = rounded(np.linalg.inv(change))
-    rotations = change.T @ dataset.rotations @ back.T
-    order = np.argsort((rotations != IDENTITY).any((1, 2)), kind="stable")
-    rotations = rotations[order]
-    rotated = positions @ back @ dataset.rotations[order].transpose(0, 2, 1)
-    moved = rotated + dataset.translations[order, None]
-    images = _nearest(moved, positions @ back, kinds[first], change @ primitive)
-    if (np.sort(images, axis=1) != np.arange(len(first))).any() or (rotations[1:] == IDENTITY).all((1, 2)).any():
+    is_turn = (dataset.rotations != IDENTITY).any((1, 2))
+    order = is_turn.argsort(kind="stable")
+    reduced_rotations, reduced = dataset.rotations[order], positions @ back
+    rotations = change.T @ reduced_rotations @ back.T
+    moved = reduced @ reduced_rotations.transpose(0, 2, 1) + dataset.translations[order, None]
+    images = _nearest(moved, reduced, kinds, change @ primitive)
+    if (np.sort(images, axis=1) != np.arange(len(kinds))).any() or np.count_nonzero(is_turn) < len(is_turn) - 1:
         raise _inconsistent(symprec)
-    shifts = rounded(moved - (positions @ back)[images]) @ change
+    shifts = rounded(moved - reduced[images]) @ change
 
     positions, translations = symmetric_positions(positions, rotations, images, shifts)
     whole = np.floor(translations + _ALMOST_WHOLE).astype(int)
     translations, shifts = translations - whole, shifts - whole[:, None]
     orbits = images.min(0)
-    multiplicities = np.bincount(orbits)[orbits] * len(dataset.std_types) // len(first)
+    multiplicities = (np.bincount(orbits)[orbits] * len(dataset.std_types) // len(kinds)).tolist()
     return ParentCell(
         lattice=symmetric_lattice(primitive, rotations),
         positions=positions,
-        kinds=kinds[first],
+        kinds=kinds,
         periodic=tuple(map(bool, periodic)),
         rotations=rotations,
         translations=translations,
@@ -180,6 +176,20 @@ def _primitive_matrix(dataset: Any, lattice: np.ndarray, symprec: float, periodi
     return rounded(np.linalg.inv(reducing_matrix(basis @ lattice, periodic) @ basis))
 
 
+def _merged_copies(
+    fractional: np.ndarray, kinds: np.ndarray, primitive: np.ndarray, cells: int, symprec: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """A `ParentCell`'s positions, kinds, input_sites and input_shifts. Each atom is the mean of its input copies."""
+    twins = _first_twins(fractional, kinds, primitive, _TWIN_DISTANCE * symprec)
+    first, sites, copies = np.unique(twins, return_inverse=True, return_counts=True)
+    if (copies != cells).any():
+        raise _inconsistent(symprec)
+    shifts = rounded(fractional - fractional[twins])
+    positions = np.zeros((len(first), 3))
+    np.add.at(positions, sites, (fractional - shifts) / cells)
+    return positions, kinds[first], sites, shifts
+
+
 def _first_twins(fractional: np.ndarray, kinds: np.ndarray, lattice: np.ndarray, tolerance: float) -> np.ndarray:
     """For each atom, the first one that it equals modulo the lattice."""
     twins = np.full(len(kinds), -1)
@@ -192,10 +202,16 @@ def _first_twins(fractional: np.ndarray, kinds: np.ndarray, lattice: np.ndarray,
 
 def _nearest(points: np.ndarray, positions: np.ndarray, kinds: np.ndarray, lattice: np.ndarray) -> np.ndarray:
     """For each image (p, n, 3) of each atom, the nearest atom of the same kind."""
+    # An image lies within symprec of its atom, so the nearest along the normals of the faces is the right one.
+    if points.shape[0] * len(positions) ** 2 <= _FEW_PAIRS:
+        # With the heights h of the cell, Σ h² cos(2π Δx) falls from its peak as 2π² times that squared distance.
+        squares = cell_heights(np.linalg.inv(lattice)) ** 2
+        moved, own = np.exp(2j * np.pi * points, order="C"), np.exp(2j * np.pi * positions, order="C") * squares
+        closeness = moved.view(float) @ own.view(float).T  # (p, n, n)
+        return np.asarray((closeness + np.where(kinds[:, None] == kinds, 0, -np.inf)).argmax(2))
     nearest = np.empty(points.shape[:2], dtype=int)
     for kind in range(kinds.max() + 1):
         alike = np.flatnonzero(kinds == kind)
-        # An image lies within symprec of its atom, so the nearest along the normals of the faces is the right one.
         tree, heights = periodic_tree(lattice, positions[alike])
         nearest[:, alike] = alike[tree.query(points[:, alike] % 1 * heights)[1]]
     return nearest

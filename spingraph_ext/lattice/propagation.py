@@ -76,6 +76,8 @@ def _numbers(vector: Sequence[Any]) -> tuple[list[str], list[Fraction]]:
 
 def _commensurate(vector: Sequence[Any]) -> Vector:
     texts, values = _numbers(vector)
+    if all(value.denominator <= _DECIMAL_DENOMINATOR for value in values):
+        return tuple(values)
     name = format_q(texts)
     nearest = [value.limit_denominator(_DECIMAL_DENOMINATOR) for value in values]
     result = []
@@ -117,7 +119,8 @@ def decimal_q(vector: Iterable[float]) -> str:
 def _numerators(vectors: Sequence[Vector], input_matrix: np.ndarray, denominator: int) -> np.ndarray:
     """Vectors of the input cell's reciprocal basis in the primitive one, times the denominator."""
     cells = volume(input_matrix)
-    scaled = np.array([[int(x % cells * (denominator // cells)) for x in vector] for vector in vectors])
+    scale = denominator // cells
+    scaled = np.array([[x.numerator * (scale // x.denominator) % denominator for x in vector] for vector in vectors])
     return scaled @ rounded(np.linalg.inv(input_matrix) * cells).T
 
 
@@ -138,9 +141,9 @@ class Waves:
                 f"The vectors q need a cell over {denominator // cells} times as long as the input. "
                 "Pass fewer vectors, or ones that share a denominator."
             )
-        given = _numerators(vectors, input_matrix, denominator)
-        rows = np.stack([given, -given], axis=1).reshape(-1, 3) % denominator
-        return cls(np.array(list(dict.fromkeys(map(tuple, rows.tolist())))), denominator)
+        given = _numerators(vectors, input_matrix, denominator).tolist()
+        rows = [tuple(sign * x % denominator for x in row) for row in given for sign in (1, -1)]
+        return cls(np.array(list(dict.fromkeys(rows))), denominator)
 
     @classmethod
     def of_lattice(cls, form: np.ndarray) -> "Waves":
@@ -152,12 +155,14 @@ class Waves:
         return len(self.numerators)
 
     def select(self, keep: np.ndarray) -> "Waves":
+        if keep.dtype == bool and keep.all():
+            return self
         return Waves(self.numerators[keep], self.denominator)
 
     @cached_property
     def lattice(self) -> np.ndarray:
         """The translations that give no wave a phase, in Hermite form: the smallest commensurate cell."""
-        dual = hermite(np.vstack([self.denominator * IDENTITY, self.numerators]))
+        dual = hermite(np.concatenate([self.denominator * IDENTITY, self.numerators]))
         return hermite(rounded(np.linalg.inv(dual).T * self.denominator))
 
     def fit(self, matrix: np.ndarray) -> np.ndarray:
@@ -193,7 +198,7 @@ class Waves:
     @cached_property
     def pair_count(self) -> int:
         """How many pairs ±q the set holds. A vector that is its own opposite is one."""
-        return int((self.opposite >= np.arange(len(self))).sum())
+        return sum(other >= place for place, other in enumerate(self.opposite.tolist()))
 
     def phases(self, translations: np.ndarray) -> np.ndarray:
         """exp(2πi q·T), shape (..., m), for lattice translations (..., 3)."""

@@ -56,6 +56,9 @@ def forms_of_size(size: int, periodic: Sequence[bool]) -> np.ndarray:
 def generated_forms(waves: Waves) -> Iterator[np.ndarray]:
     """For each size in turn, the lattices (m, 3, 3) of the patterns that hold some of the waves and no others."""
     form = waves.lattice
+    if waves.pair_count == 1:
+        yield form[None]
+        return
     points = cell_points(form)
     # A lattice is held as the set of these translations that it contains, which are those with no phase.
     phase_free = (waves.numerators @ points.T) % waves.denominator == 0

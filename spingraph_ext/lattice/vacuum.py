@@ -4,12 +4,11 @@ Atoms are linked when they are closer than the vacuum's width. A lattice vector 
 leads from an atom to its own copy along it. That holds in any cell, however it is tilted against the layer.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from spingraph_ext.lattice.integer import IDENTITY, diagonalised, reducing_matrix, rounded
 from spingraph_ext.lattice.pairs import PeriodicPoints
@@ -18,6 +17,7 @@ from spingraph_ext.lattice.tolerances import NEGLIGIBLE
 
 VACUUM = 8.0  # Å between atoms; a gap this wide carries no exchange that DFT could resolve
 _BOND = 3.5  # Å; links this short already join most solids, and are ten times fewer
+_STRIDE = 3.0  # Å between the points of a straight path, at which a chain of atoms is sought
 _HALF_WAY = 1e-3  # so that a vector which leans by just half a cell is left as it is
 
 
@@ -45,7 +45,7 @@ def extent_of(parent: ParentCell, vacuum: float = VACUUM) -> Extent:
     reach = vacuum - NEGLIGIBLE
     short = (reducing_matrix(parent.lattice, parent.periodic) @ parent.lattice)[list(parent.periodic)]
     whole = Extent(IDENTITY, parent.periodic, np.zeros((len(parent.kinds), 3), dtype=int))
-    if (np.linalg.norm(short, axis=1) < reach).all():  # each atom is linked to its own copies
+    if all(_has_straight_chain(parent, vector, reach) for vector in short):
         return whole
     for length in (min(_BOND, reach), reach):
         translations, moves = _linked_translations(parent, length)
@@ -54,12 +54,31 @@ def extent_of(parent: ParentCell, vacuum: float = VACUUM) -> Extent:
     return Extent(*_adapted_basis(parent, translations), moves)
 
 
+def _has_straight_chain(parent: ParentCell, vector: np.ndarray, reach: float) -> bool:
+    """Whether atoms near the straight path along a Cartesian lattice vector (3,) link the first atom to its copy.
+
+    That settles nearly every solid without listing its links.
+    """
+    length = math.hypot(*vector.tolist())
+    if length < reach:
+        return True
+    count = math.ceil(length / _STRIDE)
+    path = np.arange(count + 1)[:, None] / count * vector  # from the first atom
+    gaps = (parent.positions - parent.positions[0]) - (path @ np.linalg.inv(parent.lattice))[:, None]
+    gaps = (gaps - np.rint(gaps) * parent.periodic) @ parent.lattice  # (path, atoms, 3): to a near copy of each atom
+    chain = path + gaps[np.arange(count + 1), (gaps**2).sum(2).argmin(1)]
+    return bool(((chain[1:] - chain[:-1]) ** 2).sum(1).max() < reach**2)
+
+
 def _linked_translations(parent: ParentCell, reach: float) -> tuple[np.ndarray, np.ndarray]:
     """Independent translations (d, 3) that chains of links lead along, and the moves (n, 3) that gather each piece.
 
     Along a spanning tree each atom is moved next to the one before it. Every other link then closes a loop, either
     within the piece or through a lattice translation.
     """
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import breadth_first_order, connected_components
+
     links = PeriodicPoints(parent.lattice, parent.periodic, parent.positions @ parent.lattice).within(reach)
     first, second, shifts = links.first, links.second, links.shifts
     count = len(parent.kinds)

@@ -1,16 +1,18 @@
 """A family as arrays: the space of patterns that a subgroup K fixes, from its constraint graph."""
 
+import math
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
 
-from spingraph_ext.graph.build import Generators, fourier_graphs, real_graphs, spin_only_loops
+from spingraph_ext.graph.build import Generators, fourier_graphs, real_amplitude_graphs, real_graphs, spin_only_loops
 from spingraph_ext.graph.fourier import project_basis, support, to_moments
 from spingraph_ext.graph.solver import ConstraintGraphs, solve
 from spingraph_ext.groups.compatible import CompatibleGroup
-from spingraph_ext.groups.isotropy import Isotropy
+from spingraph_ext.groups.isotropy import Isotropy, generators_of
 from spingraph_ext.labels.numbers import space_group_number
 from spingraph_ext.labels.symmetry import Symmetry
 from spingraph_ext.lattice.cell import MagneticCell
@@ -18,7 +20,7 @@ from spingraph_ext.lattice.propagation import Waves
 from spingraph_ext.lattice.tolerances import NEGLIGIBLE, ROUNDING, SAME_TRACE, ZERO_RESIDUAL
 from spingraph_ext.vocabulary import SpinOrder
 
-_BATCH_SITES = 500  # in all the graphs that are solved side by side
+_BATCH_SITES = 2000  # in all the graphs that are solved side by side
 _NOISE = 1e-12  # entries of a basis under this are set to zero, so that tables print clean
 
 
@@ -110,36 +112,43 @@ class FamilyArrays:
 def graphs(families: Sequence[FamilyArrays], supercell: MagneticCell | None = None) -> ConstraintGraphs:
     """For families of one compatible group: the real-space graphs of a supercell, else the Fourier graphs if Q is
     given, else the real-space graphs of their own cell."""
-    group, subgroups = families[0].group, [family.subgroup for family in families]
-    steps = np.zeros((0, 3), dtype=int)
-    if supercell is not None:  # the translations of the primitive magnetic cell are generators too
-        steps = group.cell.form[supercell.index(np.zeros(3, dtype=int), group.cell.form) > 0]
-    count = max(len(subgroup.generators) for subgroup in subgroups)
-    elements = np.zeros((count + len(steps), len(families)), dtype=int)  # short lists are filled with the identity
-    spins = np.zeros((*elements.shape, 3, 3)) + np.eye(3)
-    for column, subgroup in enumerate(subgroups):
-        places = subgroup.generators
-        elements[: len(places), column], spins[: len(places), column] = subgroup.members[places], subgroup.spins[places]
-    shifts = group.shifts[elements]
-    shifts[count:] = steps[:, None]
-    loops = np.array([spin_only_loops(*subgroup.spin_only) for subgroup in subgroups])
-    generators = Generators(group.operations[elements], shifts, spins, loops)
+    group, generators = families[0].group, _generators(families, supercell)
     if supercell is None and group.waves is not None:
         return fourier_graphs(group.cell, group.waves, group.turned_waves, generators)
     return real_graphs(supercell or group.cell, generators)
 
 
+def _generators(families: Sequence[FamilyArrays], supercell: MagneticCell | None) -> Generators:
+    group, subgroups = families[0].group, [family.subgroup for family in families]
+    elements, spins = (array.swapaxes(0, 1) for array in generators_of(subgroups))
+    operations, shifts = group.operations[elements], group.shifts[elements]
+    if supercell is not None and supercell.cells > group.cell.cells:
+        # The translations of the primitive magnetic cell are generators too.
+        steps = group.cell.form[supercell.index(np.zeros(3, dtype=int), group.cell.form) > 0]
+        added = np.zeros((len(steps), len(families)), dtype=int)
+        operations = np.concatenate([operations, added])
+        shifts = np.concatenate([shifts, added[..., None] + steps[:, None]])
+        spins = np.concatenate([spins, added[..., None, None] + np.eye(3)])
+    orders = [subgroup.highest_order for subgroup in subgroups]  # in one group, they decide the spin-only part
+    loops = {order: spin_only_loops(*subgroups[orders.index(order)].spin_only) for order in set(orders)}
+    return Generators(operations, shifts, spins, np.array([loops[order] for order in orders]))
+
+
 def solved(families: Sequence[FamilyArrays], supercell: MagneticCell | None = None) -> list[np.ndarray]:
     """The orthogonal bases (dimension, N, 3) that `graphs` gives. Each vector's longest moment has length 1."""
-    cell, waves = families[0].cell, families[0].waves
-    vectors, owners = solve(graphs(families, supercell)).dense()
+    group, cell, waves = families[0].group, families[0].cell, families[0].waves
+    if waves is not None and supercell is None and waves.pair_count == len(waves):
+        real_half = real_amplitude_graphs(cell, waves, group.turned_waves, _generators(families, None))
+        vectors, owners = solve(real_half).dense()
+    else:
+        vectors, owners = solve(graphs(families, supercell)).dense()
     if waves is not None and supercell is None:
-        parts = vectors.reshape(len(vectors), -1, len(waves), 6)
-        vectors = to_moments(cell, waves, parts[..., :3] + 1j * parts[..., 3:])
+        parts = vectors.reshape(len(vectors), -1, len(waves), vectors.shape[2])
+        vectors = to_moments(cell, waves, parts if parts.shape[3] == 3 else parts[..., :3] + 1j * parts[..., 3:])
     elif waves is not None and supercell is not None:
         projected = [project_basis(supercell, waves, vectors[owners == owner]) for owner in range(len(families))]
         vectors, owners = np.vstack(projected), np.repeat(np.arange(len(families)), list(map(len, projected)))
-    vectors /= np.sqrt(np.einsum("dni,dni->dn", vectors, vectors).max(1))[:, None, None]
+    vectors = vectors / np.sqrt((vectors**2 @ np.ones(3)).max(1))[:, None, None]
     vectors[np.abs(vectors) < _NOISE] = 0
     dimensions = [family.dimension for family in families]
     if np.bincount(owners).tolist() != dimensions:
@@ -154,12 +163,13 @@ class Bases:
         self.supercell = supercell
         self._solved: dict[FamilyArrays, np.ndarray] = {}
         self._batches: dict[FamilyArrays, list[FamilyArrays]] = {}
-        filling: dict[CompatibleGroup, list[FamilyArrays]] = {}
+        of_group: dict[CompatibleGroup, list[FamilyArrays]] = defaultdict(list)
         for family in families:
-            if len(batch := filling.get(family.group, [])) * len(supercell or family.cell) >= _BATCH_SITES:
-                batch = []
-            batch.append(family)
-            self._batches[family] = filling[family.group] = batch
+            of_group[family.group].append(family)
+        for group, same in of_group.items():
+            size = math.ceil(_BATCH_SITES / len(supercell or group.cell))
+            for batch in (same[start : start + size] for start in range(0, len(same), size)):
+                self._batches.update(dict.fromkeys(batch, batch))
 
     def of(self, family: FamilyArrays) -> np.ndarray:
         if family not in self._solved:

@@ -33,17 +33,12 @@ def families_of(request: Request, group: CompatibleGroup) -> list[FamilyArrays]:
     families = list(map(FamilyArrays, subgroups if group.named else with_lower_hands(group, subgroups)))
     if group.named:
         families = [family for family in families if family.fill_the_cell(family.generic[None])[0]]
-    return [family for family in families if _belongs_to_its_group(request, family)]
-
-
-def _belongs_to_its_group(request: Request, family: FamilyArrays) -> bool:
-    """Whether no search of a smaller support lists this family; see `supports`."""
-    supports, waves = request.supports, family.group.kept_waves
+    supports, waves = request.supports, group.kept_waves
     if supports is None or waves is None or waves.pair_count == 1:
-        return True
-    if supports.complete:
-        return family.held_waves.pair_count == waves.pair_count
-    return family.held_waves.pair_count > 1
+        return families
+    # The search of a smaller support lists the others; see `supports`.
+    fewest = waves.pair_count if supports.complete else 2
+    return [family for family in families if family.held_waves.pair_count >= fewest]
 
 
 def all_families(request: Request, progress: Progress | None = None) -> list[FamilyArrays]:
@@ -60,9 +55,7 @@ def all_families(request: Request, progress: Progress | None = None) -> list[Fam
         warn(HIDDEN_ALTERMAGNETS)
     if request.kinds != KINDS:
         families = [family for family in families if family.kind in request.kinds]
-    families.sort(
-        key=lambda family: (round(family_cost(request, family), ROUNDING_DIGITS), family.subgroup.highest_order)
-    )
+    _sort_by_cost(request, families)
     if not request.may_repeat:
         return families
     classes, alike = FamilyClasses(request), defaultdict(list)
@@ -70,6 +63,18 @@ def all_families(request: Request, progress: Progress | None = None) -> list[Fam
         alike[classes.first_like(family)].append(family)
     kept = {family for same in alike.values() for family in _representatives(request, same)}
     return [family for family in families if family in kept]
+
+
+def _sort_by_cost(request: Request, families: list[FamilyArrays]) -> None:
+    """Of equal costs, the lower order comes first. A cost follows from the cell, the size of K and the dimension."""
+    costs: dict[tuple[CompatibleGroup, int, int], float] = {}
+
+    def key(family: FamilyArrays) -> tuple[float, int]:
+        if (alike := (family.group, len(family.subgroup.members), family.dimension)) not in costs:
+            costs[alike] = round(family_cost(request, family), ROUNDING_DIGITS)
+        return costs[alike], family.subgroup.highest_order
+
+    families.sort(key=key)
 
 
 def _representatives(request: Request, same: list[FamilyArrays]) -> list[FamilyArrays]:

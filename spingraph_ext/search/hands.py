@@ -21,9 +21,11 @@ _FIRST_TETRAGONAL = 75  # no space group before it has an axis that can be a chi
 def with_lower_hands(group: CompatibleGroup, subgroups: list[Isotropy]) -> list[Isotropy]:
     """The same classes, each chiral one in the hand with the lower number."""
     rotations = group.cell.parent.rotations
+    if group.cell.parent.number < _FIRST_TETRAGONAL:
+        return subgroups
     improper = np.linalg.det(rotations) < 0
     # A score that is positive just for subgroups with no improper operation and an axis of order 3, 4 or 6.
-    scores = np.where(improper, -len(group), np.isin(np.einsum("gii->g", rotations), (0, 1, 2)))[group.operations]
+    scores = np.where(improper, -len(group), np.abs(rotations.trace(0, 1, 2) - 1) <= 1)[group.operations]
     if scores.min() >= 0 or scores.max() <= 0:
         return subgroups
     mirror = int(scores.argmin())

@@ -52,7 +52,7 @@ class Supports:
 
     def distinct(self, rotations: np.ndarray) -> list[Waves]:
         """One of the `searched` supports from each class under integer rotations (g, 3, 3)."""
-        if len(self.searched) == 1:
+        if self.waves.pair_count == 1 or len(self.searched) == 1:
             return [self.waves]
         images, found = self.waves.rotated(rotations), []
         seen: set[frozenset[int]] = set()
