@@ -4,17 +4,16 @@ from collections.abc import Sequence
 from numbers import Real
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from spingraph_ext.errors import LimitError, SpinGraphError
 from spingraph_ext.lattice.integer import reducing_matrix
+from spingraph_ext.lattice.nearby import PointSet
 
 MAX_ATOMS = 20_000
 MAX_SYMPREC = 0.5  # Å
 CLOSEST = 0.3  # Å; less than half of the shortest bond, that of H2
 SINGULAR_CELL = 1e-4  # Å; a cell that is thinner than this has dependent vectors
 _INSIDE_BOX = 1 - 1e-12  # the tree refuses a point on the far face of its box
-_FEW_ATOMS = 40  # up to this many, measuring every pair is quicker than building a tree
 _PADDING = 10  # Å of vacuum, at least, along a direction that does not repeat
 
 
@@ -54,28 +53,26 @@ def cell_heights(inverse: np.ndarray) -> np.ndarray:
     return (inverse**2).sum(0) ** -0.5
 
 
-def periodic_tree(lattice: np.ndarray, fractional: np.ndarray) -> tuple[KDTree, np.ndarray]:
+def periodic_tree(lattice: np.ndarray, fractional: np.ndarray, by_largest: bool = False) -> tuple[PointSet, np.ndarray]:
     """A periodic tree of points (n, 3) by their distances in Å along the normals of the faces, and the heights (3,).
 
     Points that are close are close along each normal, so this finds them in a cell of any shape.
     """
     heights = cell_heights(np.linalg.inv(lattice))
-    return KDTree(fractional % 1 % 1 * heights * _INSIDE_BOX, boxsize=heights), heights
+    return PointSet(fractional % 1 % 1 * heights * _INSIDE_BOX, heights, by_largest), heights
 
 
 def _check_distances(lattice: np.ndarray, points: np.ndarray) -> None:
-    inverse = np.linalg.inv(lattice)
-    fractional, heights = points @ inverse, cell_heights(inverse)
+    fractional = points @ np.linalg.inv(lattice)
+    tree, heights = periodic_tree(lattice, fractional, by_largest=True)
     if heights.min() < CLOSEST:
         raise SpinGraphError(f"The cell is only {heights.min():.3f} Å thick, so atoms overlap. Give its vectors in Å.")
-    if len(points) <= _FEW_ATOMS:
-        atoms = np.arange(len(points))
-        first, second = (atoms[:, None] < atoms).nonzero()
-    else:
-        first, second = periodic_tree(lattice, fractional)[0].query_pairs(CLOSEST, p=np.inf, output_type="ndarray").T
-    gaps = fractional.take(first, axis=0) - fractional.take(second, axis=0)
-    distances = np.sqrt(((gaps - np.rint(gaps)) @ lattice) ** 2 @ np.ones(3))
-    if distances.min(initial=CLOSEST) < CLOSEST:
+    if not len(pairs := tree.pairs(CLOSEST)):
+        return
+    first, second = pairs.T
+    gaps = fractional[first] - fractional[second]
+    distances = np.linalg.norm((gaps - np.rint(gaps)) @ lattice, axis=1)
+    if distances.min() < CLOSEST:
         atom, other = first[distances.argmin()], second[distances.argmin()]
         raise SpinGraphError(
             f"Atoms {atom} and {other} overlap: they are {distances.min():.3f} Å apart, under {CLOSEST} Å. "

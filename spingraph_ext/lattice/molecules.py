@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from spingraph_ext.lattice.integer import is_integer
+from spingraph_ext.lattice.nearby import PointSet
 
 _ERROR = 3  # times symprec: an operation is fixed by two atoms, whose errors move the images of all the others
 _MOST_AXES = 32  # an icosahedron has 31
@@ -31,10 +31,10 @@ def point_group(points: np.ndarray, kinds: np.ndarray, symprec: float) -> np.nda
     )
     distances = np.linalg.norm(like_first[:, None] - like_second, axis=2)
     pairs = np.argwhere(np.abs(distances - np.linalg.norm(offsets[first] - offsets[second])) < tolerance)
-    own, tree, found = _frame(offsets[first], offsets[second]), KDTree(offsets), []
+    own, tree, found = _frame(offsets[first], offsets[second]), PointSet(offsets), []
     for (i, j), sign in product(pairs, (1, -1)):
         matrix = _frame(like_first[i], like_second[j]).T @ np.diag([1, 1, sign]) @ own
-        gaps, images = tree.query(offsets @ matrix.T)
+        gaps, images = tree.nearest(offsets @ matrix.T)
         if gaps.max() < tolerance and (kinds[images] == kinds).all():
             found.append(matrix)
     return np.array(found)

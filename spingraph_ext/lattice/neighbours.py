@@ -3,10 +3,10 @@
 from itertools import product
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from spingraph_ext.lattice.bonds import Bonds
 from spingraph_ext.lattice.integer import reducing_matrix, rounded
+from spingraph_ext.lattice.nearby import PointSet
 from spingraph_ext.lattice.parent import ParentCell
 from spingraph_ext.lattice.tolerances import NEGLIGIBLE, ROUNDING_DIGITS
 
@@ -24,8 +24,7 @@ def _nearest(parent: ParentCell, sites: np.ndarray, others: np.ndarray, count: i
     shifts = (steps[:, None] + home[others]).reshape(-1, 3)
     points = (shifts + np.tile(parent.positions[others], (len(steps), 1))) @ parent.lattice
     centres = (parent.positions + home)[sites] @ parent.lattice
-    tree = KDTree(points, balanced_tree=False, compact_nodes=False)
-    lengths, found = tree.query(centres, k=list(range(1 + own, count + own + 2)))
+    lengths, found = (values[:, int(own) :] for values in PointSet(points).several_nearest(centres, count + own + 1))
     first, places = np.nonzero(lengths < lengths[:, -1:] - NEGLIGIBLE)
     found = found[first, places]
     vectors = points[found] - centres[first]

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from spingraph_ext.lattice.bonds import Bonds
 from spingraph_ext.lattice.integer import reducing_matrix, rounded
+from spingraph_ext.lattice.nearby import PointSet
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +52,10 @@ class PeriodicPoints:
         """Every pair up to `radius` Å apart, once from each end, the shortest first."""
         home, (sources, translations) = self.homeward(self.points), self.copies(radius)
         centres, around = self.points + home @ self.lattice, self.points[sources] + translations @ self.lattice
-        found = KDTree(centres).sparse_distance_matrix(KDTree(around), radius, output_type="ndarray")
-        found = found[np.argsort(found["v"], kind="stable")]
-        first, copy = found["i"], found["j"]
-        bonds = Bonds(first, sources[copy], translations[copy] - home[first], around[copy] - centres[first], found["v"])
+        first, copy, lengths = PointSet(around).within(centres, radius)
+        order = np.argsort(lengths, kind="stable")
+        first, copy, lengths = first[order], copy[order], lengths[order]
+        bonds = Bonds(first, sources[copy], translations[copy] - home[first], around[copy] - centres[first], lengths)
         return selected(bonds, (bonds.first != bonds.second) | bonds.shifts.any(1))
 
     def around(self, centre: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:

@@ -213,7 +213,7 @@ def _nearest(points: np.ndarray, positions: np.ndarray, kinds: np.ndarray, latti
     for kind in range(kinds.max() + 1):
         alike = np.flatnonzero(kinds == kind)
         tree, heights = periodic_tree(lattice, positions[alike])
-        nearest[:, alike] = alike[tree.query(points[:, alike] % 1 * heights)[1]]
+        nearest[:, alike] = alike[tree.nearest(points[:, alike] % 1 * heights)[1]]
     return nearest
 
 

@@ -76,21 +76,19 @@ def _linked_translations(parent: ParentCell, reach: float) -> tuple[np.ndarray, 
     Along a spanning tree each atom is moved next to the one before it. Every other link then closes a loop, either
     within the piece or through a lattice translation.
     """
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import breadth_first_order, connected_components
-
     links = PeriodicPoints(parent.lattice, parent.periodic, parent.positions @ parent.lattice).within(reach)
     first, second, shifts = links.first, links.second, links.shifts
     count = len(parent.kinds)
     pair_codes, one_link = np.unique(first * count + second, return_index=True)
-    graph = coo_array((np.ones(len(one_link)), (first[one_link], second[one_link])), shape=(count, count)).tocsr()
-    moves = np.zeros((count, 3), dtype=int)
-    for root in np.unique(connected_components(graph)[1], return_index=True)[1]:
-        order, before = breadth_first_order(graph, root)
-        atoms, sources = order[1:], before[order[1:]].astype(int)
-        tree_links = one_link[np.searchsorted(pair_codes, sources * count + atoms)]
-        for atom, source, shift in zip(atoms, sources, shifts[tree_links], strict=True):
-            moves[atom] = moves[source] + shift
+    bounds, ends = np.searchsorted(pair_codes, count * np.arange(count + 1)).tolist(), second[one_link].tolist()
+    moves, reached = np.zeros((count, 3), dtype=int), [False] * count
+    for root in range(count):
+        piece, reached[root] = [] if reached[root] else [root], True
+        for source in piece:
+            for link in range(bounds[source], bounds[source + 1]):
+                if not reached[atom := ends[link]]:
+                    moves[atom], reached[atom] = moves[source] + shifts[one_link[link]], True
+                    piece.append(atom)
     loops = moves[first] + shifts - moves[second]
     independent: list[np.ndarray] = []
     for loop in np.unique(loops[loops.any(1)], axis=0):

@@ -2,7 +2,6 @@
 
 import io
 import json
-import runpy
 import sqlite3
 import sys
 import threading
@@ -11,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 from functools import cache
-from importlib.util import find_spec
+from importlib.util import find_spec, module_from_spec, spec_from_file_location
 from pathlib import Path
 from typing import Any
 
@@ -94,7 +93,10 @@ def all_indices() -> list[str]:
 @cache
 def bns_symbols() -> dict[str, str]:
     """The symbol for each BNS number."""
-    return dict(runpy.run_path(str(_folder() / "data" / "MSGMPG_DB.py"))["MSG_INT_TO_BNS"].values())
+    spec = spec_from_file_location("MSGMPG_DB", _folder() / "data" / "MSGMPG_DB.py")  # which uses its bytecode
+    assert spec is not None and spec.loader is not None
+    spec.loader.exec_module(tables := module_from_spec(spec))
+    return dict(tables.MSG_INT_TO_BNS.values())
 
 
 def index_of(group: SpinGroup) -> str | None:

@@ -4,12 +4,12 @@ from dataclasses import replace
 from typing import get_args
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from spingraph_ext.errors import LimitError, SpinGraphError
 from spingraph_ext.groups.spin_group import SpinGroup, SpinOnly
 from spingraph_ext.lattice.checks import SINGULAR_CELL
 from spingraph_ext.lattice.integer import IDENTITY, hermite, is_integer, reducing_matrix, rounded
+from spingraph_ext.lattice.nearby import PointSet
 from spingraph_ext.lattice.tolerances import NEGLIGIBLE, ROUNDING
 
 MAX_OPERATIONS = 4096
@@ -158,10 +158,10 @@ def _without_repeats(group: SpinGroup) -> SpinGroup:
     is_identity = np.abs(points - _points(IDENTITY, np.zeros((1, 3)), IDENTITY)).max(1) < SAME
     if not is_identity.any():
         raise SpinGraphError("The group has no identity. Add the operation that leaves positions and spins alone.")
-    tree, covered, keep = KDTree(points), np.zeros(len(points), dtype=bool), []
+    tree, covered, keep = PointSet(points, by_largest=True), np.zeros(len(points), dtype=bool), []
     for index in [int(is_identity.argmax()), *range(len(points))]:
         if not covered[index]:
-            covered[tree.query_ball_point(points[index], SAME, p=np.inf)] = True
+            covered[tree.within(points[index, None], SAME)[1]] = True
             keep.append(index)
     return replace(
         group, rotations=group.rotations[keep], translations=group.translations[keep], spins=group.spins[keep]
@@ -171,13 +171,13 @@ def _without_repeats(group: SpinGroup) -> SpinGroup:
 def _cayley_table(group: SpinGroup) -> np.ndarray:
     """Entry [g, h] is the operation g h. Only the rows of generators are searched for; the rest follow."""
     rotations, translations, spins = group.rotations, group.translations, group.spins
-    tree = KDTree(_points(rotations, translations, spins))
+    tree = PointSet(_points(rotations, translations, spins), by_largest=True)
     rows, generators = {0: np.arange(len(group), dtype=np.int16)}, []
     for g in range(len(group)):
         if g in rows:
             continue
         products = _points(rotations[g] @ rotations, translations @ rotations[g].T + translations[g], spins[g] @ spins)
-        gaps, row = tree.query(products, p=np.inf)
+        gaps, row = tree.nearest(products)
         if gaps.max() > NEAR or len(set(row)) < len(row):
             raise SpinGraphError(
                 f"The operations are not closed: the product of {_describe(group, g)} and "
