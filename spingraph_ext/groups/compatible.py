@@ -6,6 +6,7 @@ import numpy as np
 
 from spingraph_ext.groups.fixed_random import normal_numbers
 from spingraph_ext.groups.parent_group import ParentGroup
+from spingraph_ext.groups.probe import Probe
 from spingraph_ext.groups.spin_group import SpinGroup, SpinOnly
 from spingraph_ext.groups.table import CayleyTable
 from spingraph_ext.lattice.cell import MagneticCell
@@ -15,6 +16,8 @@ from spingraph_ext.lattice.tolerances import ROUNDING, ROUNDING_DIGITS
 
 _TABLE_BATCH = 2**19  # entries of the Cayley table that are made at once
 _SMALL_TABLE = 128  # the order up to which its entries are as wide as an index, which is quicker to use
+_MOST_READ_DIRECTLY = 2**13  # order × sites, up to which one matrix gives fingerprints soonest; see `Probe`
+_FEWEST_TRANSLATIONS = 4  # for two tables to be clearly smaller than that matrix
 _KEEPS_PATTERN = 1e-7  # between fingerprints of a finished pattern, which a solver may have left 1e-8 from exact
 
 
@@ -196,19 +199,44 @@ class CompatibleGroup:
         return self._probe[:, 0][self.permutations]
 
     def read_on_sites(self, values: np.ndarray) -> np.ndarray:
-        """A random linear function (..., order) of the image of numbers on the sites (..., N) under each element."""
-        return values @ self.site_probes.T
+        """A random linear function (order,) of the image of numbers on the sites (N,) under each element."""
+        return self._free_probe(values[None]).ravel()
 
     @cached_property
-    def _spin_probes(self) -> np.ndarray:
-        """The weights (order, 3N) that, on a pattern, give what `_probe` gives on its image."""
-        return (self._probe[self.permutations] @ self.spins).reshape(len(self), -1)
+    def _rotations(self) -> int:
+        """How many elements `Probe` takes as rotations: all in a small or a named group, else those with no shift."""
+        is_small = len(self) * len(self.cell) <= _MOST_READ_DIRECTLY or self.cell.cells < _FEWEST_TRANSLATIONS
+        return len(self) if is_small or self.named else len(self) // self.cell.cells
+
+    @cached_property
+    def _locked_probe(self) -> Probe:
+        return Probe(self._probe, self.permutations, self.spins, self._rotations)
+
+    @cached_property
+    def _free_probe(self) -> Probe:
+        return Probe(self._probe[:, :1], self.permutations, None, self._rotations)
 
     def locked_fingerprints(self, patterns: np.ndarray) -> np.ndarray:
         """A random linear function (b, order) of the image of each pattern (b, N, 3) under each element."""
         if len(self.free_axes) == 3:
             return np.zeros((len(patterns), len(self)), dtype=complex)
-        return patterns.reshape(len(patterns), -1) @ self._spin_probes.T
+        if self._rotations == len(self):
+            return self._locked_probe(patterns)[:, 0]
+        # The second half of a grey group's rotations is the first with time reversal.
+        unprimed = self._locked_probe(patterns, slice(self._rotations // 2))
+        return np.concatenate([unprimed, -unprimed], axis=2).reshape(len(patterns), len(self))
+
+    def spin_vectors(self, patterns: np.ndarray) -> np.ndarray:
+        """The complex vector v = Σ_i w_g(i) S_i for each pattern (b, N, 3) and element g, shape (b, 3, order)."""
+        components = patterns.transpose(0, 2, 1).reshape(-1, len(self.cell))
+        return self._free_probe(components).reshape(len(patterns), 3, len(self))
+
+    def _free_fingerprints(self, patterns: np.ndarray, rotations: np.ndarray | slice = slice(None)) -> np.ndarray:
+        components = self.free_axes @ patterns.reshape(-1, 3).T
+        components = components[components.any(1)]  # collinear patterns lie along one axis
+        readings = self._free_probe(components.reshape(-1, len(self.cell)), rotations)
+        shape = len(components), len(patterns), readings.shape[1] * readings.shape[2]
+        return np.square(readings, order="C").reshape(shape).sum(0)
 
     def fingerprints(self, patterns: np.ndarray) -> np.ndarray:
         """Complex numbers (b, order), equal for two images just when a rotation of the free spin axes relates them.
@@ -216,12 +244,26 @@ class CompatibleGroup:
         On the free axes it is v·v for the spin vector v = Σ_i w_g(i) S_i, with random complex weights w. That is a
         random linear function of the scalar products S_i·S_j, which fix a pattern up to such a rotation.
         """
-        free = self.free_axes
-        if not len(free):
+        if not len(self.free_axes):
             return self.locked_fingerprints(patterns)
-        components = (free @ patterns.transpose(0, 2, 1)).reshape(-1, len(self.cell))
-        squares = (self.read_on_sites(components) ** 2).reshape(len(patterns), -1, len(self)).sum(1)
-        return squares if len(free) == 3 else squares + self.locked_fingerprints(patterns)
+        squares = self._free_fingerprints(patterns)
+        return squares if len(self.free_axes) == 3 else squares + self.locked_fingerprints(patterns)
+
+    def coset_fingerprints(self, patterns: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, int]:
+        """For patterns (b, N, 3) that a subgroup K keeps, fingerprints (b, m) with fewer repeats, the identity's first.
+
+        All elements of a coset g K give one value. Each coset has equally many of the m, and that number is returned.
+        """
+        count = self._rotations
+        if count == len(self):
+            return self.fingerprints(patterns), len(members)
+        every = np.arange(count)
+        leading = np.flatnonzero((self.products(every, members) % count).min(1) == every)
+        if self.magnetic:
+            fingerprints = self._locked_probe(patterns, leading).reshape(len(patterns), -1)
+        else:
+            fingerprints = self._free_fingerprints(patterns, leading)
+        return fingerprints, len(members) * len(leading) // count
 
     def stabilisers(self, patterns: np.ndarray) -> np.ndarray:
         """Whether each element keeps each pattern (b, N, 3), shape (b, order)."""

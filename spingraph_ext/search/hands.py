@@ -38,11 +38,13 @@ def lower_hand(group: CompatibleGroup, pattern: np.ndarray, symmetry: Symmetry, 
     Oriented structures and up/down orderings are not made from `with_lower_hands`, so each result is checked.
     """
     parent = group.cell.parent
-    improper = np.flatnonzero(np.linalg.det(parent.rotations)[group.operations] < 0)
-    if group.named or not len(improper) or parent.number < _FIRST_TETRAGONAL:
+    if group.named or parent.number < _FIRST_TETRAGONAL:
         return None
     of_bns = [_space_group_of(symmetry.bns)] if magnetic else []
     if not _is_upper([*of_bns, symmetry.g0, symmetry.l0]):
+        return None
+    improper = np.flatnonzero(np.linalg.det(parent.rotations)[group.operations] < 0)
+    if not len(improper):
         return None
     mirror = improper[0]
     image = pattern[np.argsort(group.permutations[mirror])]
