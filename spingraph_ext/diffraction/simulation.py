@@ -26,12 +26,20 @@ _TAIL = 3  # full widths: a line this far past the last angle still reaches into
 
 @dataclass(frozen=True)
 class Reflection:
-    """Equivalent reflections of the structure's cell. `nuclear` and `magnetic` are |F|² of one of them, in barn."""
+    """A set of equivalent reflections of the structure's cell.
+
+    Attributes:
+        hkl: The indices of one of them.
+        multiplicity: How many there are.
+        d: The spacing of their planes, in Å.
+        two_theta: Their scattering angle, in degrees.
+        nuclear, magnetic: |F|² of one of them, in barn.
+    """
 
     hkl: tuple[int, ...]
     multiplicity: int
-    d: float  # Å
-    two_theta: float  # degrees
+    d: float
+    two_theta: float
     nuclear: float
     magnetic: float
 
@@ -43,13 +51,22 @@ class Reflection:
 
 @dataclass(frozen=True, eq=False)
 class PowderPattern:
-    """A calculated pattern. The area of a line is multiplicity × Lorentz factor × |F / atoms|², in barn degrees."""
+    """A calculated neutron powder pattern.
+
+    The area of a line is multiplicity × Lorentz factor × |F / atoms|², in barn degrees.
+
+    Attributes:
+        wavelength: In Å.
+        two_theta: (points,) the scattering angles, in degrees.
+        nuclear, magnetic: (points,) the two parts of the intensity.
+        reflections: Each `Reflection` in order of angle, the absent ones too.
+    """
 
     wavelength: float
     two_theta: np.ndarray
     nuclear: np.ndarray
     magnetic: np.ndarray
-    reflections: tuple[Reflection, ...]  # by angle, the absent ones too
+    reflections: tuple[Reflection, ...]
 
     @property
     def total(self) -> np.ndarray:
@@ -111,7 +128,9 @@ def _without_noise(squares: np.ndarray, largest_factor: np.ndarray) -> np.ndarra
 def structure_factors(
     structure: CrystalLike, hkl: ArrayLike, ions: Ions | None = None, *, nuclear: bool = False
 ) -> np.ndarray:
-    """|F_M⊥|² (n,) in barn for the structure's cell: one domain, with no Debye-Waller factor.
+    """The squared magnetic structure factors |F_M⊥|² (n,) of some reflections, in barn.
+
+    They are those of the structure's cell, for one domain and with no Debye-Waller factor.
 
     Args:
         structure: A Structure or Atoms with moments, or a file. Moments that are plain numbers lie along z.

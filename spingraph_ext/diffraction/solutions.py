@@ -31,16 +31,25 @@ _PHASES = np.exp(-2j * np.pi * np.arange(180) / 180)  # at which an incommensura
 
 @dataclass(frozen=True, eq=False)
 class PatternFit:
-    """The measured and the calculated pattern, as arrays (points,) over the range that was fitted."""
+    """The measured and the calculated pattern, over the range that was fitted.
+
+    Attributes:
+        two_theta: (points,) the scattering angles, in degrees.
+        observed, calculated, background: (points,) intensities, on the scale of the measurement.
+        magnetic: (points,) the magnetic part of `calculated`.
+        nuclear_lines, magnetic_lines: The angles of the lines that are not absent, in degrees.
+        rwp: The weighted profile residual, with the pattern's own sigma.
+        reduced_chi2: χ² for each degree of freedom.
+    """
 
     two_theta: np.ndarray = field(repr=False)
     observed: np.ndarray = field(repr=False)
     calculated: np.ndarray = field(repr=False)
     background: np.ndarray = field(repr=False)
-    magnetic: np.ndarray = field(repr=False)  # the magnetic part of `calculated`
-    nuclear_lines: np.ndarray = field(repr=False)  # the angles of the lines that are not absent
+    magnetic: np.ndarray = field(repr=False)
+    nuclear_lines: np.ndarray = field(repr=False)
     magnetic_lines: np.ndarray = field(repr=False)
-    rwp: float  # the weighted profile residual, with the pattern's own sigma
+    rwp: float
     reduced_chi2: float
 
     @classmethod
@@ -64,12 +73,18 @@ class PatternFit:
 
 @dataclass(frozen=True)
 class SiteMoment:
-    """The moment of one orbit of sites, in μB with standard errors. Of an incommensurate wave it is the longest."""
+    """The moment of one orbit of sites, in μB. Of an incommensurate wave it is the longest.
 
-    site: str  # the element and its Wyckoff position in the crystal, such as "Cr:4e"
+    Attributes:
+        site: The element and its Wyckoff position in the crystal, such as "Cr:4e".
+        length, error: The length of the moment, and its standard error.
+        vector, vector_errors: Its Cartesian components on the orbit's first atom, and their standard errors.
+    """
+
+    site: str
     length: float
     error: float
-    vector: tuple[float, ...]  # Cartesian, on the orbit's first atom
+    vector: tuple[float, ...]
     vector_errors: tuple[float, ...]
 
     def __str__(self) -> str:
@@ -78,7 +93,15 @@ class SiteMoment:
 
 
 class Solution:
-    """One family with its fitted coefficients. `solve_pattern` makes them."""
+    """One family of magnetic structures, fitted to a powder pattern. `solve_pattern` makes them.
+
+    Attributes:
+        family: The `Family`, or for an incommensurate q the `IncommensurateFamily`.
+        coefficients: The fitted coefficients of that family.
+        bns, q: The family's BNS number and propagation vectors.
+        delta_bic: How far it is behind the best solution, in the Bayesian information criterion.
+        ties: The ranks, from 1, of the solutions that the pattern cannot tell from this one.
+    """
 
     def __init__(self, trial: Trial, trials: Sequence[Trial], linear: Linearised, crystal: MagneticCrystal) -> None:
         self._trial, self._linear, self._crystal, self._model = trial, linear, crystal, trial.model(linear)

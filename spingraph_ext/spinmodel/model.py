@@ -42,7 +42,9 @@ OTHER_LENGTH = 0.15  # of the fitted moment: a state's may differ by this much b
 
 
 class SpinModel(BaseCalculator, MSONable):
-    """E = E0 + Σ_bonds e_i·J·e_j + Σ_sites e_i·A·e_i + rank 4, in eV, with unit spins and each bond once.
+    """A spin Hamiltonian, which gives energies, ordering temperatures and magnons.
+
+    E = E0 + Σ_bonds e_i·J·e_j + Σ_sites e_i·A·e_i + rank 4, in eV, with unit spins and each bond once.
 
     `fit_spin_model` returns one. As an ASE calculator it gives "energy" and "torques" from the initial moments.
 
@@ -50,7 +52,7 @@ class SpinModel(BaseCalculator, MSONable):
         basis: What `allowed_terms` returned.
         values: Parameters in eV by name, such as {"J1": -0.01}. Those not named are zero.
         e0: The energy of one primitive cell with fully disordered spins, in eV.
-        fit: The report of the fit that gave the values, if any.
+        fit: The `FitReport` of the fit that gave the values, if any.
     """
 
     implemented_properties = ["energy", "free_energy", "torques"]

@@ -7,18 +7,31 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class FitReport:
-    """How well a fit went, over the n energies and the torques on t magnetic atoms that it used. All in eV."""
+    """How well a fit went, over the n energies and the torques on t magnetic atoms that it used. All in eV.
 
-    indices: np.ndarray = field(repr=False)  # (n,) in the list that was passed
-    cells: np.ndarray = field(repr=False)  # (n,) primitive cells in each
-    energies: np.ndarray = field(repr=False)  # (n,) total, as given
-    predicted: np.ndarray = field(repr=False)  # (n,) total, from the model
-    covariance: np.ndarray = field(repr=False)  # (1 + parameters, same) eV², E0 first; NaN without spare data
-    cv_rmse: float  # of the energy of a state that is left out, for each configuration
-    condition: float  # of the whitened design matrix
-    torque_indices: np.ndarray = field(repr=False, default_factory=lambda: np.zeros(0, dtype=int))  # with torques
-    torques: np.ndarray = field(repr=False, default_factory=lambda: np.zeros((0, 3)))  # (t, 3), in the crystal's frame
-    predicted_torques: np.ndarray = field(repr=False, default_factory=lambda: np.zeros((0, 3)))  # (t, 3)
+    Attributes:
+        indices: (n,) the places of those configurations in the list that was passed.
+        cells: (n,) the number of primitive cells in each.
+        energies: (n,) their total energies, as given.
+        predicted: (n,) their total energies, from the model.
+        covariance: (1 + parameters, 1 + parameters) in eV², with E0 first. It is NaN without spare data.
+        cv_rmse: The error in the energy of a state that is left out of the fit, for each configuration.
+        condition: The condition number of the whitened design matrix.
+        torque_indices: The places of the configurations whose torques were used.
+        torques: (t, 3) as given, in the crystal's Cartesian frame.
+        predicted_torques: (t, 3) from the model.
+    """
+
+    indices: np.ndarray = field(repr=False)
+    cells: np.ndarray = field(repr=False)
+    energies: np.ndarray = field(repr=False)
+    predicted: np.ndarray = field(repr=False)
+    covariance: np.ndarray = field(repr=False)
+    cv_rmse: float
+    condition: float
+    torque_indices: np.ndarray = field(repr=False, default_factory=lambda: np.zeros(0, dtype=int))
+    torques: np.ndarray = field(repr=False, default_factory=lambda: np.zeros((0, 3)))
+    predicted_torques: np.ndarray = field(repr=False, default_factory=lambda: np.zeros((0, 3)))
 
     @property
     def rmse(self) -> float:

@@ -16,7 +16,17 @@ VERSION = 1
 
 
 class NoncollinearOutput(BaseModel):
-    """One ordering after its static run. Energies are in eV; moments are Cartesian, in μB, in the POSCAR's order."""
+    """One ordering after its static run. Energies are in eV; moments are Cartesian, in μB, in the POSCAR's order.
+
+    Attributes:
+        index, origin: The position of the ordering in the flow, from 0, and what it started as.
+        status, message: As for a `Run`.
+        uuid, dir_name: The static job and its folder.
+        initial_magmoms, magmoms: The moments at the start and at the end.
+        structure: The final structure.
+        energy, energy_per_atom, energy_above_ground_state_per_atom: None if the run failed.
+        order, kind, bns: The labels of the final moments. `bns` is given only with spin-orbit coupling.
+    """
 
     index: int = Field(description="The position of the ordering in the flow, from 0.")
     origin: str = Field(description="What it started as.")
@@ -36,7 +46,15 @@ class NoncollinearOutput(BaseModel):
 
 
 class NoncollinearOrderingsDocument(BaseModel):
-    """All orderings of one crystal, lowest energy per atom first and failed ones last."""
+    """The output of a noncollinear flow: all orderings of one crystal.
+
+    Attributes:
+        outputs: A `NoncollinearOutput` for each ordering, lowest energy per atom first and failed ones last.
+        formula_pretty: The crystal's formula.
+        spin_orbit: Whether the runs had spin-orbit coupling.
+        ground_state_uuid, ground_state_energy_per_atom: The static job of the lowest run, and its energy in eV.
+        version: Of this format.
+    """
 
     version: int = VERSION
     formula_pretty: str
@@ -54,7 +72,14 @@ class NoncollinearOrderingsDocument(BaseModel):
 
 
 class AdaptiveSearchDocument(NoncollinearOrderingsDocument):
-    """The orderings that an adaptive flow ran, collinear or not. The further fields are those of a `Ranking`."""
+    """The output of an adaptive flow: the orderings that it ran, collinear or not.
+
+    It has the fields of a `NoncollinearOrderingsDocument`, and these.
+
+    Attributes:
+        candidates: The number of orderings among which it chose.
+        confidence, energy_tolerance, model: As for a `Ranking`.
+    """
 
     candidates: int = Field(description="The number of orderings among which it chose.")
     confidence: float

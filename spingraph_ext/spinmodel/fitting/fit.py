@@ -40,8 +40,9 @@ def fit_spin_model(
     drop_aliased: bool = False,
     symprec: float = 0.01,
 ) -> SpinModel:
-    """Fit E = E0 + Σ_bonds e_i·J·e_j + Σ_sites e_i·A·e_i + higher ranks, with unit spins and each bond once.
+    """Fit a spin Hamiltonian to the energies or torques of magnetic structures.
 
+    The model is E = E0 + Σ_bonds e_i·J·e_j + Σ_sites e_i·A·e_i + higher ranks, with unit spins and each bond once.
     Energies are compared per primitive cell, and a state that is given several times counts once.
 
     Args:

@@ -14,17 +14,29 @@ BLOCKS = 10
 
 @dataclass(frozen=True, eq=False)
 class MonteCarlo:
-    """An ordering temperature, with the curves (2 sizes, temperatures) that gave it."""
+    """An ordering temperature from Monte Carlo runs on two lattices, with the curves that gave it.
 
-    temperature: float  # K
-    error: float  # K: one standard deviation, of the sampling and of the fit together
-    method: str  # "Binder crossing", "specific-heat peak" or "no order"
-    spins: tuple[int, ...]  # in the two lattices
-    temperatures: np.ndarray = field(repr=False)  # K
-    binder: np.ndarray = field(repr=False)  # 1 − ⟨m⁴⟩ / (3 ⟨m²⟩²)
-    specific_heat: np.ndarray = field(repr=False)  # kB for each spin
-    order: np.ndarray = field(repr=False)  # √⟨m²⟩, at most 1
-    fit_error: float = 0.0  # K: the part of `error` that the parameters' uncertainty causes; NaN when that is unknown
+    Attributes:
+        temperature: In K.
+        error: One standard deviation in K, of the sampling and of the fit together.
+        method: "Binder crossing", "specific-heat peak" or "no order".
+        spins: The number of spins in each of the two lattices.
+        temperatures: The temperatures that were sampled, in K.
+        binder: (2, temperatures) the cumulant 1 − ⟨m⁴⟩ / (3 ⟨m²⟩²) of each lattice.
+        specific_heat: (2, temperatures) in kB for each spin.
+        order: (2, temperatures) the order parameter √⟨m²⟩, which is at most 1.
+        fit_error: The part of `error` that the parameters' uncertainty causes, in K. It is NaN when that is unknown.
+    """
+
+    temperature: float
+    error: float
+    method: str
+    spins: tuple[int, ...]
+    temperatures: np.ndarray = field(repr=False)
+    binder: np.ndarray = field(repr=False)
+    specific_heat: np.ndarray = field(repr=False)
+    order: np.ndarray = field(repr=False)
+    fit_error: float = 0.0
 
     @property
     def sampling_error(self) -> float:

@@ -22,12 +22,19 @@ _AROUND = np.array(list(product((0, -1, 1), repeat=3)))
 
 @dataclass(frozen=True)
 class MeanField:
-    """Where mean-field theory orders. Errors are one standard deviation from the fit; NaN when they are unknown."""
+    """The temperature and wave vector at which mean-field theory orders.
 
-    temperature: float  # K
-    q: tuple[float, ...]  # the shortest equivalent wave vector, in the reciprocal basis of the user's cell
-    error: float = np.nan  # K
-    q_error: tuple[float, ...] = (np.nan,) * 3  # of each component
+    Attributes:
+        temperature: In K.
+        q: The shortest equivalent wave vector, in the reciprocal basis of the cell that was passed.
+        error: One standard deviation of `temperature`, from the fit. It is NaN when it is unknown.
+        q_error: The same for each component of `q`.
+    """
+
+    temperature: float
+    q: tuple[float, ...]
+    error: float = np.nan
+    q_error: tuple[float, ...] = (np.nan,) * 3
 
 
 def mean_field(basis: AllowedTerms, values: np.ndarray, covariance: np.ndarray) -> MeanField:

@@ -13,21 +13,37 @@ from spingraph_ext.spinmodel.basis.kinds import LEVI_CIVITA
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Pair:
-    """One orbit of bonds. e_i·tensor·e_j = J e_i·e_j + dm·(e_i × e_j) + e_i·gamma·e_j on the bond `vector`."""
+    """The couplings on one orbit of bonds, in eV and in the crystal's Cartesian frame.
 
-    label: str  # the number in its parameters' names
-    distance: float  # Å
-    species: tuple[str, str]  # of i and j
-    origin: np.ndarray  # (3,) Cartesian position of i, Å
-    vector: np.ndarray  # (3,) Cartesian, from i to j, Å
-    neighbours: int  # of i, in this orbit
-    J: float  # negative is ferromagnetic
-    dm: np.ndarray  # (3,)
-    gamma: np.ndarray  # (3, 3) traceless and symmetric
-    biquadratic: float  # B of B [(e_i·e_j)² − 1/3]
-    J_error: float  # one standard deviation; NaN when unknown
-    dm_error: np.ndarray  # (3,)
-    gamma_error: np.ndarray  # (3, 3)
+    On the bond `vector`, e_i·tensor·e_j = J e_i·e_j + dm·(e_i × e_j) + e_i·gamma·e_j.
+
+    Attributes:
+        label: The number in its parameters' names.
+        distance: The length of the bond, in Å.
+        species: The elements of i and j.
+        origin: (3,) the position of i, in Å.
+        vector: (3,) from i to j, in Å.
+        neighbours: How many bonds of this orbit the site i has.
+        J: The Heisenberg exchange. Negative is ferromagnetic.
+        dm: (3,) the Dzyaloshinskii-Moriya vector.
+        gamma: (3, 3) the traceless, symmetric exchange.
+        biquadratic: B of the term B [(e_i·e_j)² − 1/3].
+        J_error, dm_error, gamma_error: One standard deviation of each, or NaN when it is unknown.
+    """
+
+    label: str
+    distance: float
+    species: tuple[str, str]
+    origin: np.ndarray
+    vector: np.ndarray
+    neighbours: int
+    J: float
+    dm: np.ndarray
+    gamma: np.ndarray
+    biquadratic: float
+    J_error: float
+    dm_error: np.ndarray
+    gamma_error: np.ndarray
 
     @property
     def tensor(self) -> np.ndarray:
@@ -51,20 +67,32 @@ class Pair:
 
 @dataclass(frozen=True, eq=False)
 class SingleIon:
-    """One orbit of sites, whose first member has the energy e·tensor·e."""
+    """The anisotropy of one orbit of sites, whose first member has the energy e·tensor·e.
 
-    label: str  # as in its parameters' names
-    position: np.ndarray  # (3,) Cartesian, Å
-    tensor: np.ndarray  # (3, 3) traceless and symmetric
+    Attributes:
+        label: As in its parameters' names.
+        position: (3,) of the first member, Cartesian, in Å.
+        tensor: (3, 3) traceless and symmetric, in eV and in the crystal's Cartesian frame.
+    """
+
+    label: str
+    position: np.ndarray
+    tensor: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A magnetic structure with the model's energy."""
+    """A magnetic structure with the model's energy.
+
+    Attributes:
+        structure: The Structure or Atoms.
+        energy: Of its whole cell, in eV, with E0.
+        energy_per_site: For each magnetic atom, in eV, without E0.
+    """
 
     structure: Configuration = field(repr=False)
-    energy: float  # of its whole cell, E0 included
-    energy_per_site: float  # for each magnetic atom, without E0
+    energy: float
+    energy_per_site: float
 
 
 def pairs_of(basis: AllowedTerms, values: np.ndarray, covariance: np.ndarray) -> tuple[Pair, ...]:
