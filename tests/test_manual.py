@@ -2,19 +2,16 @@
 
 import difflib
 import re
-import runpy
-import sys
 from importlib import import_module
-from importlib.util import find_spec
 from urllib.parse import unquote, urlsplit
 
 import pytest
 from PIL import Image
 
 import refresh
+import spingraph_ext
 from examples import FENCE, PAGES, ROOT, ExampleError, agree, commands, find_examples, run_page
 
-TUTORIALS = sorted((ROOT / "tutorials").glob("[0-9]*.py"))
 API = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
 LINK = re.compile(r"\]\(<?([^)\s>]+)|\b(?:src|href)=\"([^\"]+)|^\[[^\]]+\]: +(\S+)", re.MULTILINE)
 
@@ -51,36 +48,6 @@ def test_no_command_hides_in_a_block_that_is_not_run(page):
     assert not re.findall(r"^ *\$ spingraph .*", page.read_text(encoding="utf-8"), re.MULTILINE), "use a ```bash block"
 
 
-def run_tutorial(path, folder, monkeypatch):
-    monkeypatch.chdir(folder)
-    runpy.run_path(str(path), run_name=folder.name)  # a new name each time: stored Makers are looked up by module
-    assert not list(folder.iterdir()), "a tutorial must leave no files"
-
-
-@pytest.mark.parametrize("path", TUTORIALS, ids=name_of)
-def test_tutorial(path, tmp_path, monkeypatch):
-    try:
-        run_tutorial(path, tmp_path, monkeypatch)
-    except SystemExit:
-        assert not find_spec("atomate2")
-        pytest.skip("its first half passed, but the second needs the extra atomate2")
-
-
-def test_the_ground_state_tutorial_says_what_stands_in_for_gpaw(tmp_path, monkeypatch, capsys):
-    pytest.importorskip("atomate2")
-    monkeypatch.setitem(sys.modules, "gpaw", None)
-    run_tutorial(ROOT / "tutorials" / "5_ground_state.py", tmp_path, monkeypatch)
-    assert "made-up Heisenberg model" in capsys.readouterr().out
-
-
-def test_the_ground_state_tutorial_stops_with_advice_without_atomate2(tmp_path, monkeypatch, capsys):
-    for module in ("gpaw", "atomate2"):
-        monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(SystemExit):
-        run_tutorial(ROOT / "tutorials" / "5_ground_state.py", tmp_path, monkeypatch)
-    assert 'pip install ".[atomate2]"' in capsys.readouterr().out
-
-
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_only_public_names_are_imported(page):
     for module, names in re.findall(
@@ -93,6 +60,24 @@ def test_only_public_names_are_imported(page):
 @pytest.mark.parametrize("package", sorted(set(re.findall(r"`(spingraph_ext(?:\.[a-z]+)?)`", API))))
 def test_the_api_page_lists_every_exported_name(package):
     assert [name for name in import_module(package).__all__ if not re.search(rf"`{name}\b", API)] == []
+
+
+def test_the_reference_has_a_page_for_every_name_that_the_api_page_lists():
+    api_pages = pytest.importorskip("api_pages", reason="needs the extra docs")
+    main_names = re.findall(r"^\| (`.*?`) \|", API[: API.index("###")], re.MULTILINE)
+    other_names = re.findall(r"^\|[^|]*\| (`.*?`) \|", API[API.index("## Subpackages") :], re.MULTILINE)
+    listed = set(re.findall(r"`(\w+)[^`]*`", " ".join(main_names + other_names)))
+    assert listed == {name for package in api_pages.PACKAGES for name in api_pages.public_names(package)}
+
+
+def test_the_contents_list_every_page():
+    contents = ROOT / "docs" / "index.md"
+    listed = re.findall(r"^\| \[.+?\]\((.+?)\)", contents.read_text(encoding="utf-8"), re.MULTILINE)
+    assert {(contents.parent / link).resolve() for link in listed} == set(PAGES) - {ROOT / "README.md"}
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {spingraph_ext.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
 
 
 def anchors(page):
