@@ -22,6 +22,7 @@ from spingraph_ext.io.dft.common import ordered_copy, positive, starting_moments
 from spingraph_ext.io.dft.common_cell import common_lattice, in_lattice
 from spingraph_ext.io.dft.run_codes import EspressoRuns, Mesh, VaspRuns
 from spingraph_ext.io.formats import holds_output
+from spingraph_ext.lattice.vacuum import VACUUM
 
 INDEX_VERSION = 1
 KSPACING = 0.2  # Å⁻¹, with 2π; about the density of pymatgen's static set
@@ -43,8 +44,9 @@ def write_runs(
 ) -> list[Path]:
     """Write a folder of input for each structure, so that the energies compare, and an index. Returns the folders.
 
-    All runs get the same tags and potentials, and Γ-centred k-point meshes of one density. If one structure is
-    noncollinear, all runs are. The folders are run_001, run_002 and so on, and run_index.json describes them.
+    All runs get the same tags and potentials, and Γ-centred k-point meshes of one density, with one k-point across
+    a vacuum of 8 Å or more. If one structure is noncollinear, all runs are. The folders are run_001, run_002 and so on,
+    and run_index.json describes them.
 
     Args:
         structures: magnetic structures of one compound, in any cells.
@@ -76,7 +78,10 @@ def write_runs(
         warnings.simplefilter("always")
         runs = _CODES[code](listed, options)
         spacing = _spacing(kspacing, runs, lattices)
-        meshes = [_mesh(cell, one.pbc, spacing) for cell, one in zip(lattices, listed, strict=True)]
+        if lattice is None:
+            meshes = [_mesh(one, spacing) for one in listed]
+        else:
+            meshes = [_mesh(in_lattice(listed[0], lattice), spacing)] * len(listed)
         entries, texts, shared = [], [], []
         for place, path in zip(places, paths, strict=True):
             structure = listed[place] if lattice is None else in_lattice(listed[place], lattice)
@@ -145,12 +150,15 @@ def _spacing(kspacing: float | None, runs: VaspRuns | EspressoRuns, lattices: Se
     return None
 
 
-def _mesh(lattice: np.ndarray, periodic: Sequence[bool], spacing: float | None) -> Mesh:
-    """The divisions of each reciprocal vector, as VASP's KSPACING counts them; 1 along a direction without period."""
+def _mesh(structure: MagneticStructure, spacing: float | None) -> Mesh:
+    """The divisions of each reciprocal vector, as VASP's KSPACING counts them; 1 without a period or across vacuum."""
     if spacing is None:
         return None
-    lengths = 2 * np.pi * np.linalg.norm(np.linalg.inv(lattice), axis=0)
-    a, b, c = np.where(periodic, np.ceil((lengths / spacing).round(6)), 1).astype(int).tolist()
+    heights = 1 / np.linalg.norm(structure.lattice.inv_matrix, axis=0)  # Å between the cell's opposite faces
+    levels = np.sort(structure.frac_coords % 1, axis=0)
+    widest_gaps = np.diff(levels, axis=0, append=levels[:1] + 1).max(0) * heights  # Å without an atom
+    has_bands = np.array(structure.pbc) & (widest_gaps < VACUUM)
+    a, b, c = np.where(has_bands, np.ceil((2 * np.pi / heights / spacing).round(6)), 1).astype(int).tolist()
     return a, b, c
 
 

@@ -149,3 +149,13 @@ def test_the_command_writes_input_for_pw(tmp_path, monkeypatch, capsys):
     runs = read_index(tmp_path / "runs/Fe_index.json")["runs"]
     assert [run["kind"] for run in runs][0] == "ferromagnet" and len({str(run["kpoints"]) for run in runs}) == 1
     assert len({len(read_magnetic(tmp_path / "runs" / run["folder"])) for run in runs}) == 1
+
+
+@pytest.mark.parametrize("one_cell", [False, True])
+@pytest.mark.parametrize(("heights", "across"), [([0.98, 0.03], 1), ([0, 1 / 3, 2 / 3], 2)])
+def test_one_k_point_lies_across_vacuum(tmp_path, one_cell, heights, across):
+    sites = [[0, 0, height] for height in heights]
+    layers = Structure(np.diag([3, 3, 20]), ["Fe"] * len(sites), sites, site_properties={"magmom": [2] * len(sites)})
+    write_runs([layers, layers * (2, 1, 1)], tmp_path, "espresso", one_cell=one_cell, **PW)
+    meshes = [run["kpoints"] for run in read_index(tmp_path / "run_index.json")["runs"]]
+    assert meshes == [[6 if one_cell else 11, 11, across], [6, 11, across]]
