@@ -14,6 +14,7 @@ class Spellings:
 
     def __init__(self, others: Mapping[str, Sequence[str]]) -> None:
         self.known = tuple(others)
+        self._words = {_letters(word): word for name in others for word in (name, *others[name])}
         self._names = {_letters(word): name for name in others for word in (name, *others[name])}
 
     def name_of(self, word: object) -> str | None:
@@ -23,7 +24,7 @@ class Spellings:
     def guess(self, word: object) -> str:
         """The sentence " Did you mean ...?" for a misspelt word, or "" if it is like no name."""
         near = get_close_matches(_letters(word), self._names, n=1, cutoff=0.7) if isinstance(word, str) else []
-        return f" Did you mean {self._names[near[0]]!r}?" if near else ""
+        return f" Did you mean {self._words[near[0]]!r}?" if near else ""
 
     def names(self, option: str, value: object) -> list[str]:
         """The names for one word or several."""

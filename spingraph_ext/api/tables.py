@@ -15,6 +15,7 @@ from spingraph_ext.parents.findspingroup_access import bns_symbols
 
 _SHOWN = 100  # rows that a prompt or a notebook shows; print() shows all
 _NO_MOMENT = 1e-6  # μB
+_GAP = "  "  # between two columns
 
 
 class TableList(list):
@@ -47,9 +48,9 @@ class TableList(list):
         header, *rows = ([row[column] for column in columns] for row in [self.header, *rows])
         return header, rows, [*rest, *self.notes]
 
-    def _text(self, most: int | None) -> str:
+    def _text(self, most: int | None, width: int | None = None) -> str:
         header, rows, below = self._table(most)
-        return "\n".join([aligned(header, rows) if rows else "[]", *below])
+        return "\n".join([aligned(header, rows, width) if rows else "[]", *below])
 
     def __str__(self) -> str:
         return self._text(None)
@@ -132,11 +133,24 @@ def q_text(vectors: Sequence[Sequence[Any]]) -> str:
     return " ".join(map(format_q, vectors[:3])) + more
 
 
-def aligned(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Left-aligned columns under a header."""
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in (header, *rows))
-    return "\n".join(lines)
+def aligned(header: Sequence[str], rows: Sequence[Sequence[str]], width: int | None = None) -> str:
+    """Left-aligned columns under a header.
+
+    Columns that do not fit into `width` characters go into a further table below, which repeats the first one as "#".
+    """
+    first, *others = map(_padded, zip(header, *rows, strict=True))
+    tables = [first]  # the lines of each so far, all of one length
+    for column in others:
+        room = (lines for lines in tables if width is None or len(lines[0] + _GAP + column[0]) <= width)
+        if (lines := next(room, None)) is None:
+            tables.append(lines := _padded(["#", *(row[0] for row in rows)]))
+        lines[:] = [line + _GAP + text for line, text in zip(lines, column, strict=True)]
+    return "\n\n".join("\n".join(map(str.rstrip, lines)) for lines in tables)
+
+
+def _padded(texts: Sequence[str]) -> list[str]:
+    width = max(map(len, texts))
+    return [text.ljust(width) for text in texts]
 
 
 def basis_table(cell: Structure, basis: np.ndarray, atoms: np.ndarray) -> str:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from spingraph_ext.cli import options, outputs
-from spingraph_ext.cli.terminal import cell_text, printable, progress, say
+from spingraph_ext.cli.terminal import cell_text, printable, progress, say, table_text
 from spingraph_ext.errors import SpinGraphError
 
 if TYPE_CHECKING:
@@ -54,12 +54,12 @@ def run(args: argparse.Namespace) -> int:
     with progress("Magnetic cells", args.quiet) as report:
         families = enumerate_families(crystal, progress=report, incommensurate=args.incommensurate, **given)
         shown = families[: args.limit]
-        listing = str(shown)
+        listing = table_text(shown)
     if not families:
         say("No family meets these conditions. Allow a larger cell, or drop a condition.")
         return 1
     notes = _write_files(shown, args)
-    print(*map(printable, listing.split("\n")), sep="\n")
+    print(listing)
     if not args.brief:
         (_print_modulated if args.incommensurate else _print_bases)(shown, args)
     if len(shown) < len(families):

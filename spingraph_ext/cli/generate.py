@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from spingraph_ext.api.options import SUGGESTED, Options
 from spingraph_ext.cli import options, outputs
-from spingraph_ext.cli.terminal import progress, say
+from spingraph_ext.cli.terminal import progress, say, table_text
 
 if TYPE_CHECKING:
     from spingraph_ext.api.tables import StructureList
@@ -60,7 +60,7 @@ def run(args: argparse.Namespace) -> int:
         notes.append(f"Wrote {args.html}.")
     if not args.suggesting:  # scripts read one row from each line of generate's output
         notes, structures.notes = structures.notes + notes, []
-    print(structures)
+    print(table_text(structures))
     for note in notes:
         say(note)
     return 0

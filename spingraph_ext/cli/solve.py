@@ -7,7 +7,7 @@ from typing import Any
 
 from spingraph_ext.api.options import DEFAULT_SYMPREC
 from spingraph_ext.cli import options, outputs
-from spingraph_ext.cli.terminal import printable, progress, say
+from spingraph_ext.cli.terminal import progress, say, table_text
 from spingraph_ext.errors import SpinGraphError
 
 _PICTURES = ("png", "pdf", "svg")
@@ -74,7 +74,7 @@ def run(args: argparse.Namespace) -> int:
         write_bytes(args.plot, picture.getvalue(), overwrite=args.overwrite)
         notes.append(f"Wrote {args.plot}.")
     if solutions:
-        print(*map(printable, str(solutions).split("\n")), sep="\n")
+        print(table_text(solutions))
     else:
         say(f"No magnetic order was found. The nuclear lines alone fit with Rwp = {solutions.nuclear_fit.rwp:.2%}.")
     for note in notes:

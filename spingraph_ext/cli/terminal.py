@@ -9,8 +9,12 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 from spingraph_ext.cli.options import with_flags
+
+if TYPE_CHECKING:
+    from spingraph_ext.api.tables import TableList
 
 _SPELLED = {"Å": "A", "μ": "mu", "±": "+/-", "×": "x", "°": " deg", "Γ": "Gamma", "π": "pi", "−": "-", "–": "-"}
 _QUIET_SECONDS = 3.0  # a shorter run shows no progress
@@ -42,6 +46,12 @@ def cell_text(lattice: Iterable[Iterable[float]]) -> str:
     return " ".join(f"({', '.join(f'{round(x, 4) + 0.0:.7g}' for x in row)})" for row in lattice) + " Å"
 
 
+def table_text(table: "TableList") -> str:
+    """The whole table. A terminal gets it in parts that fit its width, and a pipe or file one line for each row."""
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else None
+    return "\n".join(map(printable, table._text(None, width).split("\n")))
+
+
 def say(message: str) -> None:
     """One line on standard error, after the results so far."""
     sys.stdout.flush()
@@ -71,18 +81,26 @@ def plain_messages() -> Iterator[None]:
     logger.addHandler(handler)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {with_flags(str(message))}")
             yield
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
 
 
+def _meter(label: str, done: int, total: int, seconds: float) -> str:
+    """A bar, or just the time while there is nothing to count."""
+    from tqdm import tqdm
+
+    if not total:
+        return f"{label}: {tqdm.format_interval(seconds)}"
+    width = min(shutil.get_terminal_size().columns, 80) - 1
+    return tqdm.format_meter(done, total, seconds, ncols=width, prefix=label, ascii=" #")
+
+
 @contextmanager
 def progress(label: str, quiet: bool) -> Iterator[Callable[[int, int], None]]:
     """Gives `report(done, total)`. A thread draws the line, so its clock runs during one long step too."""
-    from tqdm import tqdm
-
     counts, start, finished = [0, 0], time.monotonic(), threading.Event()
 
     def report(done: int, total: int) -> None:
@@ -91,8 +109,7 @@ def progress(label: str, quiet: bool) -> Iterator[Callable[[int, int], None]]:
     def draw() -> None:
         live, pause = sys.stderr.isatty(), _QUIET_SECONDS
         while not finished.wait(pause):
-            width = min(shutil.get_terminal_size().columns, 80) - 1
-            line = tqdm.format_meter(*counts, time.monotonic() - start, ncols=width, prefix=label, ascii=" #")
+            line = _meter(label, counts[0], counts[1], time.monotonic() - start)
             try:
                 _write(line if live else line + "\n")
             except OSError:

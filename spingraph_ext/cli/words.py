@@ -73,8 +73,12 @@ def tidied(parser: argparse.ArgumentParser, words: Sequence[str]) -> list[str]:
             files[place], last = word, None
     wanted = [action.nargs for action in parser._actions if not action.option_strings]
     files |= _files_among_values(options, missing=len(wanted) - len(files), any_number="+" in wanted)
-    behind = ["--", *(files[place] for place in sorted(files))] if files else []
-    return [*(word for option in options for word in option.words()), *behind]
+    names = [files[place] for place in sorted(files)]
+    if len(names) > len(wanted) and "+" not in wanted:
+        parser.error(
+            f"{names[len(wanted)]!r} belongs to no option, and is one file too many. For many crystals, use batch."
+        )
+    return [*(word for option in options for word in option.words()), *(["--", *names] if names else [])]
 
 
 def _is_flag(word: str) -> bool:

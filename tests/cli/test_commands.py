@@ -5,6 +5,7 @@ import json
 import re
 import shlex
 import shutil
+import sys
 import time
 from pathlib import Path
 
@@ -184,6 +185,34 @@ def test_identify_names_the_altermagnet(run):
     run("generate MnTe.cif --kind altermagnet --max-cell-size 1 --limit 1 -o . --format json")
     code, out, _ = run("identify MnTe_001.json")
     assert code == 0 and all(label in out for label in ("altermagnet", "194.268", "194.164.1.1.L", "0.00 μB"))
+
+
+def test_identify_gives_the_lengths_and_the_energy_of_a_run(run):
+    structure = generate("MnO.cif", kind="AFM", limit=1)[0]
+    structure.add_site_property("magmom", [4.5, -4.49, 0, 0.01]).properties = {"energy": -30.0}
+    structure.to("run.extxyz")
+    _, out, err = run("identify run.extxyz")
+    assert [site.specie.symbol for site in structure] == ["Mn", "Mn", "O", "O"] and "along Cartesian z" in err
+    assert "Mn 4.49 to 4.50 μB\n" in out and "-30.000000 eV, -7.500000 eV for each atom" in out
+
+
+@pytest.mark.parametrize("columns", [60, 100, 300])
+def test_a_terminal_gets_every_cell_of_the_table_within_its_width(run, monkeypatch, columns):
+    def cells(text):
+        tables = ([re.split("  +", line) for line in part.splitlines()] for part in text.split("\n\n"))
+        return {
+            (row[0], *cell)
+            for header, *rows in tables
+            for row in rows
+            for cell in zip(header[1:], row[1:], strict=True)
+        }
+
+    monkeypatch.setenv("COLUMNS", str(columns))
+    piped = run("generate MnO.cif --limit 5")[1]
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    shown = run("generate MnO.cif --limit 5")[1]
+    assert len(piped.splitlines()) == 6 and cells(shown) == cells(piped)
+    assert max(map(len, shown.splitlines())) <= columns and (shown == piped) == (columns == 300)
 
 
 def test_a_batch_survives_a_bad_file_and_resumes(run):

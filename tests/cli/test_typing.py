@@ -100,6 +100,8 @@ def test_fit_keeps_the_abbreviations_of_each_release(short, name):
         ("generate Fe.cif -k 0 0 0", "Did you mean --q?"),
         ("generate Fe.cif --order colinear", "Did you mean 'collinear'?"),
         ("generate Fe.cif --format expresso", "Did you mean 'espresso'?"),
+        ("generate Fe.cif --kind AFM2", "Did you mean 'AFM'?"),
+        ("generate Fe.cif Co.cif", "use batch"),
         ("generate Fe.cif --quiet=no", "takes no value"),
         ("generate --magnetic Fe Co", "required: FILE"),
         ("next --crystal Fe.cif --order collinear coplanar", "required: DIR"),
@@ -124,7 +126,7 @@ def test_afm_keeps_the_ground_state_of_mnte_and_the_narrow_word_warns(run):
     _, out, err = run("generate MnTe.cif --kind AFM --max-cell-size 1")
     assert "altermagnet" in out and "warning" not in err
     _, out, err = run("generate MnTe.cif --kind antiferromagnetic --max-cell-size 1")
-    assert "altermagnet" not in out and "leaves out altermagnets" in err
+    assert "altermagnet" not in out and "Pass --kind compensated to get both" in err
 
 
 @pytest.mark.parametrize("symmetry", ["ssg", "msg"])
