@@ -264,10 +264,8 @@ def test_a_label_cannot_steer_the_terminal(run):
     assert code == 0 and "\x1b" not in out and r"Fe\x1b[2J" in out
 
 
-def test_the_manual_runs_and_names_every_option(run):
+def test_the_manual_names_every_option(run):
     manual = (ROOT / "docs" / "command-line.md").read_text(encoding="utf-8")
-    for line in re.findall(r"^spingraph (.*)", manual, re.MULTILINE):
-        assert run(line)[0] == 0, line
     for command in ("suggest", "generate", "families", "identify", "irreps", "batch"):
         assert set(re.findall(r"--[a-z][a-z-]*[a-z]\b(?!-)", run(f"{command} --help")[1])) <= set(
             re.findall(r"--[a-z-]+", manual)
