@@ -34,9 +34,10 @@ def spin_only_loops(spin_only: SpinOnly, axis: np.ndarray | None) -> np.ndarray:
     return (axis @ _SO3.reshape(3, 9)).reshape(1, 3, 3)
 
 
-def real_graphs(cell: MagneticCell, generators: Generators) -> ConstraintGraphs:
-    """A vertex for each site, and S_j = O S_i along each edge."""
-    targets = cell.move(generators.operations.ravel(), generators.shifts.reshape(-1, 3))
+def real_graphs(cell: MagneticCell, generators: Generators, targets: np.ndarray | None = None) -> ConstraintGraphs:
+    """A vertex for each site, and S_j = O S_i along each edge. `targets` (g, b, N) are the j, if they are known."""
+    if targets is None:
+        targets = cell.move(generators.operations.ravel(), generators.shifts.reshape(-1, 3))
     matrices = np.broadcast_to(generators.spins[:, :, None], (*generators.operations.shape, len(cell), 3, 3))
     return ConstraintGraphs(targets.reshape(matrices.shape[:3]), matrices, generators.loops)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from spingraph_ext.groups.fixed_random import normal_numbers
 from spingraph_ext.groups.parent_group import ParentGroup
-from spingraph_ext.groups.probe import Probe
+from spingraph_ext.groups.probe import NarrowProbe, Probe
 from spingraph_ext.groups.spin_group import SpinGroup, SpinOnly
 from spingraph_ext.groups.table import CayleyTable
 from spingraph_ext.lattice.cell import MagneticCell
@@ -18,6 +18,7 @@ _TABLE_BATCH = 2**19  # entries of the Cayley table that are made at once
 _SMALL_TABLE = 128  # the order up to which its entries are as wide as an index, which is quicker to use
 _MOST_READ_DIRECTLY = 2**13  # order × sites, up to which one matrix gives fingerprints soonest; see `Probe`
 _FEWEST_TRANSLATIONS = 4  # for two tables to be clearly smaller than that matrix
+_NARROW = 8  # cells for each wave of Q, from which it pays to work in a basis of V_Q
 _KEEPS_PATTERN = 1e-7  # between fingerprints of a finished pattern, which a solver may have left 1e-8 from exact
 
 
@@ -50,7 +51,7 @@ class CompatibleGroup:
 
     Element k is the parent-cell operation `operations[k]`, then the translation `shifts[k]`, with `spins[k]` on the
     locked part of spin space. A translation of the cell that carries a spin rotation in a named parent stays in the
-    group as a spin-only element.
+    group as a spin-only element. With waves, the group acts on V_Q, and the patterns given to it must lie there.
     """
 
     def __init__(self, group: ParentGroup, cell: MagneticCell, waves: Waves | None = None) -> None:
@@ -91,7 +92,8 @@ class CompatibleGroup:
         """The site (order, N) to which each element takes each site."""
         count = len(self.cell.parent.rotations)
         local, cells = np.divmod(self.cell.move(np.arange(count), np.zeros((count, 3), int)), self.cell.cells)
-        return (local * self.cell.cells)[self.operations] + self._addition[self._cells[:, None], cells[self.operations]]
+        moved = self._addition.take(self.cell.cells * self._cells[:, None] + cells[self.operations])
+        return (local * self.cell.cells)[self.operations] + moved
 
     @cached_property
     def turned_waves(self) -> np.ndarray:
@@ -154,29 +156,38 @@ class CompatibleGroup:
         return CayleyTable(table)
 
     @cached_property
-    def _projector(self) -> np.ndarray | None:
-        """P_Q between the primitive cells (cells, cells), or None when Q holds every wave of the cell."""
+    def _wave_basis(self) -> np.ndarray | None:
+        """Orthonormal columns (cells, waves), the cosines and sines of Q; None when Q holds every wave of the cell."""
         if self.waves is None or len(self.waves) == self.cell.cells:
             return None
         phases = self.waves.phases(self.cell.points)
-        return (phases @ phases.conj().T).real / self.cell.cells
+        return (phases.real + phases.imag) / np.sqrt(self.cell.cells)  # cos + sin for q is cos - sin for -q
+
+    @cached_property
+    def narrow_basis(self) -> np.ndarray | None:
+        """Orthonormal columns (N, m) that span the scalar patterns of V_Q, if those are few, as for a long period."""
+        if self._wave_basis is None or _NARROW * self._wave_basis.shape[1] > self.cell.cells:
+            return None
+        return np.kron(np.eye(len(self.cell.sites)), self._wave_basis)
 
     def project(self, patterns: np.ndarray) -> np.ndarray:
         """P_Q applied to patterns (..., N, k)."""
-        if self._projector is None:
+        if (basis := self._wave_basis) is None:
             return patterns
-        return (self._projector @ patterns.reshape(-1, self.cell.cells, patterns.shape[-1])).reshape(patterns.shape)
+        return (basis @ (basis.T @ patterns.reshape(-1, self.cell.cells, patterns.shape[-1]))).reshape(patterns.shape)
 
     @cached_property
     def site_characters(self) -> np.ndarray:
         """The trace (order,) of each element on scalar patterns inside V_Q."""
-        if self._projector is None:
+        if self._wave_basis is None:
             return (self.permutations == np.arange(len(self.cell))).sum(1).astype(float)
         # The trace of P_Q D(g) is Σ_i P_Q[g(i), i], and P_Q joins only the copies of one parent atom.
+        projector = self._wave_basis @ self._wave_basis.T  # between the primitive cells
         cells, atoms = self.cell.cells, len(self.cell.sites)
-        atom_stays = self.permutations[:, ::cells] // cells == np.arange(atoms)  # (order, atoms)
-        entries = self._projector[self.permutations % cells, np.arange(len(self.cell)) % cells]
-        return (entries.reshape(len(self), atoms, cells).sum(2) * atom_stays).sum(1)
+        images = self.permutations.reshape(len(self), atoms, cells)
+        elements, staying = (images[:, :, 0] // cells == np.arange(atoms)).nonzero()
+        entries = projector.take((images[elements, staying] - cells * staying[:, None]) * cells + np.arange(cells))
+        return np.bincount(elements, entries.sum(1), len(self))
 
     @cached_property
     def characters(self) -> np.ndarray:
@@ -209,12 +220,16 @@ class CompatibleGroup:
         return len(self) if is_small or self.named else len(self) // self.cell.cells
 
     @cached_property
-    def _locked_probe(self) -> Probe:
-        return Probe(self._probe, self.permutations, self.spins, self._rotations)
+    def _locked_probe(self) -> Probe | NarrowProbe:
+        return self._probe_of(self._probe, self.spins)
 
     @cached_property
-    def _free_probe(self) -> Probe:
-        return Probe(self._probe[:, :1], self.permutations, None, self._rotations)
+    def _free_probe(self) -> Probe | NarrowProbe:
+        return self._probe_of(self._probe[:, :1], None)
+
+    def _probe_of(self, weights: np.ndarray, spins: np.ndarray | None) -> Probe | NarrowProbe:
+        probe = Probe(weights, self.permutations, spins, self._rotations)
+        return probe if self.narrow_basis is None else NarrowProbe(probe, self.narrow_basis, weights.shape[1])
 
     def locked_fingerprints(self, patterns: np.ndarray) -> np.ndarray:
         """A random linear function (b, order) of the image of each pattern (b, N, 3) under each element."""

@@ -1,6 +1,5 @@
 """The real irreducible representations, up to three dimensions, inside a permutation action."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import accumulate
@@ -61,36 +60,32 @@ def _sign_irreps(table: bytes, order: int) -> Irreps:
     return Irreps(list(characters[:, :, None, None]), characters)
 
 
-def action_irreps(permutations: np.ndarray) -> Irreps:
-    """Those in the action (h, n) on n points of a group whose first element is the identity."""
-    return _irreps_in(lambda vectors: vectors.take(permutations, axis=0), permutations.shape[1])
-
-
-def matrix_irreps(matrices: np.ndarray) -> Irreps:
-    """Those in a real orthogonal representation (h, n, n) of a group whose first element is the identity."""
-    return _irreps_in(lambda vectors: matrices.transpose(0, 2, 1) @ vectors, matrices.shape[1])
-
-
-def _irreps_in(inverse_images: Callable[[np.ndarray], np.ndarray], size: int) -> Irreps:
-    """`inverse_images` takes columns (n, k) to their images (h, n, k) under the inverse of each element.
+def action_irreps(permutations: np.ndarray, within: np.ndarray | None = None) -> Irreps:
+    """Those in the action (h, n) of a group whose first element is the identity, or `within` a part of it.
 
     A random symmetric matrix, averaged over the group, commutes with it; so its eigenspaces are irreducible.
+    The part is given by orthonormal columns (n, m) that span an invariant space.
     """
-    orbits = inverse_images(normal_numbers(0, 4 * size).reshape(4, size).T).transpose(2, 0, 1).reshape(-1, size)
+    order, size = permutations.shape
+    orbits = normal_numbers(0, 4 * size).reshape(4, size).take(permutations, axis=1).reshape(-1, size)
+    if within is not None:
+        orbits = orbits @ within
     values, vectors = np.linalg.eigh(orbits.T @ orbits)
-    edges = [0, *((values[1:] - values[:-1] > _DEGENERATE * values[-1]).nonzero()[0] + 1).tolist(), size]
+    if within is not None:
+        vectors = within @ vectors
+    edges = [0, *((values[1:] - values[:-1] > _DEGENERATE * values[-1]).nonzero()[0] + 1).tolist(), len(values)]
     found: dict[tuple[int, ...], np.ndarray] = {}
     for start, stop in zip(edges, edges[1:], strict=False):
         if stop - start <= 3 and values[start] > _ABSENT * values[-1]:
             space = vectors[:, start:stop]
-            matrices = inverse_images(space).transpose(0, 2, 1) @ space
+            matrices = space.take(permutations, axis=0).transpose(0, 2, 1) @ space
             characters = matrices.trace(0, 1, 2)
             key = tuple(np.rint(_OFF_THE_HALF - _CHARACTER_SCALE * characters).astype(int).tolist())
             if key not in found:
                 found[key] = _aligned(matrices)
     # By dimension, which is the first character; then by falling characters, so the trivial irrep leads.
     ordered = [found[key] for key in sorted(found, key=lambda key: (-key[0], key))]
-    return Irreps(ordered, np.array([m.trace(0, 1, 2) for m in ordered]).reshape(-1, len(orbits) // 4))
+    return Irreps(ordered, np.array([m.trace(0, 1, 2) for m in ordered]).reshape(-1, order))
 
 
 def _aligned(matrices: np.ndarray) -> np.ndarray:

@@ -52,9 +52,8 @@ class _Search:
             # Up to a rotation of the free axes, a pattern is its matrix of scalar products: the squared action.
             stabilisers(self.table, self.locked + self.scalar**2, visit=self._add_spin_parts)
         else:  # a pattern that a pure translation keeps belongs to a smaller cell
-            stabilisers(
-                self.table, self.locked, characters=self.characters, forbidden=self.is_translation, visit=self._add
-            )
+            characters = np.where(self.is_translation, -np.inf, self.characters)
+            stabilisers(self.table, self.locked, characters=characters, visit=self._add)
         return self.found
 
     def _lift(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -87,8 +86,9 @@ class _Search:
         Returns False when no sum needs the whole cell. Then none does for a larger H, whose sums restrict to these.
         """
         members = subgroup.members
-        if len(members) > max(SMALL_ORDER, len(self.group.cell)):  # the sites then give the smaller matrices
-            irreps = action_irreps(self.group.permutations[self.leaders[members]])
+        within = self.group.narrow_basis
+        if len(members) > max(SMALL_ORDER, len(self.group.cell) if within is None else within.shape[1]):
+            irreps = action_irreps(self.group.permutations[self.leaders[members]], within)  # the smaller matrices
         else:
             irreps = group_irreps(self.table.restricted(members))
         overlaps = irreps.characters @ self.site_characters[members]

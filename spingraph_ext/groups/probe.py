@@ -38,3 +38,18 @@ class Probe:
             rotated = rotated @ self._turns[rotations]
         readings = (rotated.reshape(-1, size) @ self._matrix).view(complex)
         return readings.reshape(*rotated.shape[:2], columns // 2).transpose(0, 2, 1)
+
+
+class NarrowProbe:
+    """The same readings, for patterns in a space of few dimensions: those of its basis are made once and combined."""
+
+    def __init__(self, probe: Probe, basis: np.ndarray, width: int) -> None:
+        """`basis` (N, m) has orthonormal columns, which span each of the `width` components of a pattern."""
+        self._basis = np.kron(basis, np.eye(width))  # (N k, m k)
+        self._readings = np.ascontiguousarray(probe(self._basis.T.reshape(-1, len(basis), width)))
+
+    def __call__(self, patterns: np.ndarray, rotations: np.ndarray | slice = slice(None)) -> np.ndarray:
+        readings = np.ascontiguousarray(self._readings[:, :, rotations])
+        coordinates = patterns.reshape(-1, len(self._basis)) @ self._basis
+        combined = coordinates @ readings.reshape(len(readings), -1).view(float)
+        return combined.view(complex).reshape(len(coordinates), *readings.shape[1:])

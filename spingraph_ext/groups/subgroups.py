@@ -34,7 +34,6 @@ def stabilisers(
     coefficient: np.ndarray,
     *,
     characters: np.ndarray | None = None,
-    forbidden: np.ndarray | None = None,
     visit: Callable[[Subgroup], bool],
 ) -> None:
     """Call `visit` on one subgroup of each class of stabilisers; its answer says whether to look at larger ones.
@@ -42,10 +41,10 @@ def stabilisers(
     Args:
         group: A solvable group.
         coefficient: (order,) complex, the function f of a representation D.
-        characters: (order,) the trace of D. With it, subgroups that fix no vector are left out.
-        forbidden: (order,) a union of conjugacy classes. Subgroups that meet it are left out.
+        characters: (order,) the trace of D. With it, subgroups that fix no vector are left out, and so are those
+            that meet a conjugacy class on which it is set to -∞.
     """
-    search = _Extension(group, coefficient, characters, forbidden)
+    search = _Extension(group, coefficient, characters)
     start = (np.abs(coefficient - coefficient[0]) < search.tolerance).nonzero()[0]
     waiting = [search.register(start)] if search.allows(start) else []
     while waiting:
@@ -68,11 +67,8 @@ class _Extension:
     The key of a union of cosets is the sum of their keys, so a subgroup is recognised before its members are listed.
     """
 
-    def __init__(
-        self, group: CayleyTable, coefficient: np.ndarray, characters: np.ndarray | None, forbidden: np.ndarray | None
-    ) -> None:
-        self.group, self.characters, self.forbidden = group, characters, forbidden
-        self.coefficient = coefficient
+    def __init__(self, group: CayleyTable, coefficient: np.ndarray, characters: np.ndarray | None) -> None:
+        self.group, self.coefficient, self.characters = group, coefficient, characters
         self.tolerance = _TOLERANCE * np.abs(coefficient).max()
         self.words = random_words(len(group))
         self.seen: set[int] = set()
@@ -89,8 +85,6 @@ class _Extension:
 
     def allows(self, members: np.ndarray) -> bool:
         """Whether a subgroup fixes some vector and has no forbidden element."""
-        if self.forbidden is not None and self.forbidden[members].any():
-            return False
         return self.characters is None or self.characters[members].sum() > _HALF
 
     def register(self, members: np.ndarray) -> Subgroup:
@@ -106,8 +100,8 @@ class _Extension:
         else:  # the elements of one coset of the normaliser all give the same conjugate
             normaliser = self._normaliser(members)
             leaders = group.transversal(normaliser)
-            conjugates = group.conjugates(members, leaders).astype(np.intp)
-            keys, totals = self.words[conjugates].sum(0), conjugates.sum(0)
+            conjugates = group.conjugates(members, leaders)
+            keys, totals = self.words.take(conjugates).sum(0), conjugates.sum(0)
             earliest = (totals == totals.min()).nonzero()[0]
             cosets = group.table[normaliser[:, None], leaders[earliest]]
             first = cosets.min(0).argmin()
@@ -124,7 +118,7 @@ class _Extension:
         inside[members] = True
         leaders = group.transversal(members)
         leaders = leaders[inside.take(group.conjugates(group.chain_generators(members), leaders)).all(0)]
-        return group.table[members[:, None], leaders].ravel().astype(np.intp)
+        return group.times(members[:, None], leaders).ravel()
 
     def extend(self, subgroup: Subgroup) -> Iterator[Subgroup]:
         """The new classes among the closures of ⟨K, g⟩, for g in the normaliser with g^p in K for a prime p.
@@ -152,18 +146,16 @@ class _Extension:
 
     def _cosets(self, members: np.ndarray) -> _Cosets:
         group = self.group
-        elements = group.table[members[:, None], group.transversal(members)].astype(np.intp, copy=False)
+        elements = group.times(members[:, None], group.transversal(members))
         place_of = np.empty(len(group), dtype=np.intp)
         place_of[elements] = group.elements[: elements.shape[1]]
-        return _Cosets(elements, place_of, self.words[elements].sum(0))
+        return _Cosets(elements, place_of, self.words.take(elements).sum(0))
 
     def _allowed_cycles(self, powers: np.ndarray, cosets: _Cosets) -> np.ndarray:
         """From the cosets (b, p + 1) of the powers 0 to p of some g, the cycles (c, p) of the allowed subgroups."""
         cycles = powers[powers[:, -1] == 0, :-1]
         if self.characters is not None:
-            cycles = cycles[self.characters[cosets.elements[:, cycles]].sum((0, 2)) > _HALF]
-        if self.forbidden is not None:
-            cycles = cycles[~self.forbidden[cosets.elements[:, cycles]].any((0, 2))]
+            cycles = cycles[self.characters.take(cosets.elements.take(cycles.T, axis=1)).sum((0, 1)) > _HALF]
         return cycles
 
     def _new_closures(self, cycles: np.ndarray, cosets: _Cosets) -> Iterator[Subgroup]:
@@ -172,8 +164,8 @@ class _Extension:
         For L = ⟨K, g⟩ the sum of f over L h is F_L(h) = Σ_j F(g^j h): p terms, however large K is. It is constant on
         each coset K h, so one h of each is tested. The closure is the union of the cosets with F_L(h) = F_L(1).
         """
-        leaders, sums = cosets.elements[0], self.coefficient[cosets.elements].sum(0)
-        products = cosets.place_of.take(self.group.table[leaders[cycles[:, 1:, None]], leaders])  # (c, p - 1, m): g^j h
+        leaders, sums = cosets.elements[0], self.coefficient.take(cosets.elements).sum(0)
+        products = cosets.place_of.take(self.group.times(leaders[cycles[:, 1:, None]], leaders))  # (c, p - 1, m): g^j h
         real_sums = sums.real + sums.real.take(products).sum(1)
         # Pairs of an extension and a coset, extension by extension. Each run starts with coset 0, which is K.
         extensions, matches = (np.abs(real_sums - real_sums[:, :1]) < self.tolerance).nonzero()

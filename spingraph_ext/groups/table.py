@@ -16,6 +16,7 @@ class CayleyTable:
         self.elements = elements = np.arange(len(table))
         self.table = table
         self.inverse = table.argmin(1)
+        self._transversals: dict[int, np.ndarray] = {}
         if table.min() < 0:
             raise SpinGraphError("The operations are not closed under products. List every operation of the group.")
         if not table[0].tolist() == table[:, 0].tolist() == elements.tolist():
@@ -43,11 +44,15 @@ class CayleyTable:
         """Whether all elements commute. The search stops at the first pair that does not."""
         return all(self.table[g].tolist() == self.table[:, g].tolist() for g in self.generators(self.elements))
 
+    def times(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The products of two arrays of elements that broadcast together. It is quicker than indexing a large table."""
+        return self.table.take(np.multiply(left, len(self.table), dtype=np.intp) + right).astype(np.intp, copy=False)
+
     def conjugates(self, members: np.ndarray, by: np.ndarray | None = None) -> np.ndarray:
         """g⁻¹ k g, shape (len(members), len(by)), for each member k and each g of `by` (the whole group)."""
         if by is None:
             return self.table[self.inverse, self.table[members]]
-        return self.table[self.inverse[by], self.table[members[:, None], by]]
+        return self.times(self.inverse[by], self.times(members[:, None], by))
 
     def restricted(self, members: np.ndarray) -> np.ndarray:
         """The table of a subgroup, in terms of places in `members`."""
@@ -74,7 +79,9 @@ class CayleyTable:
         if len(members) * len(self) <= FEW_PRODUCTS:
             return (self.table[members].min(0) == self.elements).nonzero()[0]
         used_steps, last_step = self._chain
-        return (used_steps & np.bitwise_or.reduce(last_step[members]) == 0).nonzero()[0]
+        if (growing := int(np.bitwise_or.reduce(last_step[members]))) not in self._transversals:
+            self._transversals[growing] = (used_steps & growing == 0).nonzero()[0]
+        return self._transversals[growing]
 
     def chain_generators(self, members: np.ndarray) -> np.ndarray:
         """Elements that generate a subgroup of a solvable group: one for each step of the chain at which it grows."""

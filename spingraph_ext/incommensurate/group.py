@@ -78,10 +78,10 @@ class PhaseGroup(CompatibleGroup):
         return self.wave.carried(np.arange(len(self.wave.signs)), pattern)
 
     @cached_property
-    def _projector(self) -> np.ndarray:
-        """Between the N values of y, onto the harmonics ±1 and, with Γ, 0."""
-        angles = 2 * np.pi * np.arange(self.step_count) / self.step_count
-        return (2 * np.cos(angles[:, None] - angles) + self.with_gamma) / self.step_count
+    def _wave_basis(self) -> np.ndarray:
+        """Orthonormal columns over the N values of y: the harmonics ±1 and, with Γ, 0."""
+        angles = 2 * np.pi * np.outer(np.arange(self.step_count), [1, -1, 0] if self.with_gamma else [1, -1])
+        return (np.cos(angles / self.step_count) + np.sin(angles / self.step_count)) / np.sqrt(self.step_count)
 
 
 def _step_count(wave: Wave) -> int:

@@ -112,13 +112,16 @@ class FamilyArrays:
 def graphs(families: Sequence[FamilyArrays], supercell: MagneticCell | None = None) -> ConstraintGraphs:
     """For families of one compatible group: the real-space graphs of a supercell, else the Fourier graphs if Q is
     given, else the real-space graphs of their own cell."""
-    group, generators = families[0].group, _generators(families, supercell)
+    group, (generators, elements) = families[0].group, _generators(families, supercell)
     if supercell is None and group.waves is not None:
         return fourier_graphs(group.cell, group.waves, group.turned_waves, generators)
-    return real_graphs(supercell or group.cell, generators)
+    if supercell is None or supercell.cells == group.cell.cells:
+        return real_graphs(group.cell, generators, group.permutations[elements])
+    return real_graphs(supercell, generators)
 
 
-def _generators(families: Sequence[FamilyArrays], supercell: MagneticCell | None) -> Generators:
+def _generators(families: Sequence[FamilyArrays], supercell: MagneticCell | None) -> tuple[Generators, np.ndarray]:
+    """Those of the families' graphs, and the elements (g, b) of the compatible group among them."""
     group, subgroups = families[0].group, [family.subgroup for family in families]
     elements, spins = (array.swapaxes(0, 1) for array in generators_of(subgroups))
     operations, shifts = group.operations[elements], group.shifts[elements]
@@ -131,14 +134,14 @@ def _generators(families: Sequence[FamilyArrays], supercell: MagneticCell | None
         spins = np.concatenate([spins, added[..., None, None] + np.eye(3)])
     orders = [subgroup.highest_order for subgroup in subgroups]  # in one group, they decide the spin-only part
     loops = {order: spin_only_loops(*subgroups[orders.index(order)].spin_only) for order in set(orders)}
-    return Generators(operations, shifts, spins, np.array([loops[order] for order in orders]))
+    return Generators(operations, shifts, spins, np.array([loops[order] for order in orders])), elements
 
 
 def solved(families: Sequence[FamilyArrays], supercell: MagneticCell | None = None) -> list[np.ndarray]:
     """The orthogonal bases (dimension, N, 3) that `graphs` gives. Each vector's longest moment has length 1."""
     group, cell, waves = families[0].group, families[0].cell, families[0].waves
     if waves is not None and supercell is None and waves.pair_count == len(waves):
-        real_half = real_amplitude_graphs(cell, waves, group.turned_waves, _generators(families, None))
+        real_half = real_amplitude_graphs(cell, waves, group.turned_waves, _generators(families, None)[0])
         vectors, owners = solve(real_half).dense()
     else:
         vectors, owners = solve(graphs(families, supercell)).dense()
