@@ -6,7 +6,6 @@ from importlib.resources import files
 
 import numpy as np
 from ase import Atoms
-from monty.serialization import loadfn
 
 from spingraph_ext.adapters.crystal_arrays import Crystal
 from spingraph_ext.api.assumptions import Source
@@ -59,9 +58,12 @@ def default_length(species: tuple[str, ...]) -> float:
 @cache
 def _pymatgen_defaults() -> dict[str, float]:
     # Importing pymatgen's magnetism analyser takes seconds, so its data file is read directly where it can be found.
+    # That holds lines such as "Mn3+: 4 # comment", on which a YAML parser would spend as long as a small search takes.
     try:
-        return dict(loadfn(str(files("pymatgen.analysis") / "magnetism" / "default_magmoms.yaml")))
-    except OSError:
+        text = (files("pymatgen.analysis") / "magnetism" / "default_magmoms.yaml").read_text(encoding="utf-8")
+        entries = [entry.split(":") for line in text.splitlines() if (entry := line.partition("#")[0].strip())]
+        return {ion: float(length) for ion, length in entries}
+    except (OSError, ValueError):
         from pymatgen.analysis.magnetism.analyzer import DEFAULT_MAGMOMS
 
         return dict(DEFAULT_MAGMOMS)

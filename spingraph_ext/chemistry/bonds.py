@@ -4,11 +4,10 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from spingraph_ext.chemistry.contacts import Contacts, contacts
 from spingraph_ext.lattice.integer import reducing_matrix
+from spingraph_ext.lattice.nearby import first_linked
 from spingraph_ext.lattice.parent import ParentCell
 
 NEAR_REACH = 8.0  # Å
@@ -55,8 +54,7 @@ class _Network:
         if len(bonds):
             starts = self.parts[self._nodes(bonds.first, self.cells[:, None])].ravel()
             ends = self.parts[self._nodes(bonds.second, self.cells[:, None] + bonds.shifts)].ravel()
-            links = coo_array((np.ones(len(starts), dtype=bool), (starts, ends)), shape=(len(self.parts),) * 2)
-            self.parts = connected_components(links, directed=False)[1][self.parts]
+            self.parts = first_linked(len(self.parts), starts, ends)[self.parts]
 
     def dimensions(self) -> np.ndarray:
         """For each site, d, where its part holds side^d of its copies."""

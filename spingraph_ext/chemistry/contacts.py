@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from spingraph_ext.lattice.nearby import PointSet
 from spingraph_ext.lattice.pairs import PeriodicPoints
 from spingraph_ext.lattice.parent import ParentCell
 
@@ -41,8 +41,8 @@ def contacts(parent: ParentCell, centres: np.ndarray, others: np.ndarray, cutoff
     home = around.homeward(parent.positions[centres] @ parent.lattice)
     points = (parent.positions[others][sources] + translations) @ parent.lattice
     starts = (parent.positions[centres] + home) @ parent.lattice
-    pairs = KDTree(starts).sparse_distance_matrix(KDTree(points), cutoff, output_type="ndarray")
-    pairs = pairs[pairs["v"] > _SAME_POINT]
-    pairs = pairs[np.lexsort((pairs["v"], pairs["i"]))]
-    first, found = pairs["i"], pairs["j"]
-    return Contacts(first, sources[found], translations[found] - home[first], points[found] - starts[first], pairs["v"])
+    first, found, lengths = PointSet(points).within(starts, cutoff)
+    order = np.lexsort((lengths, first))
+    order = order[lengths[order] > _SAME_POINT]
+    first, found, lengths = first[order], found[order], lengths[order]
+    return Contacts(first, sources[found], translations[found] - home[first], points[found] - starts[first], lengths)

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from spingraph_ext.lattice.nearby import PointSet
 from spingraph_ext.lattice.pairs import PeriodicPoints
 
 REACH = 0.8  # Å: more than atoms relax beside a defect or a surface, and less than the way to an interstitial place
@@ -25,16 +25,16 @@ class SiteFinder:
     def __init__(self, sites: PeriodicPoints, kinds: np.ndarray) -> None:
         self.sites, self.kinds = sites, kinds
         self._sources, self._translations = sites.copies(REACH)
-        self._tree = KDTree(sites.points[self._sources] + self._translations @ sites.lattice)
+        self._tree = PointSet(sites.points[self._sources] + self._translations @ sites.lattice)
 
     def nearest(self, points: np.ndarray) -> Match:
         """The sites, of any kind, nearest to Cartesian points (..., 3)."""
         home = self.sites.homeward(points)
         inside = points + home @ self.sites.lattice
-        distances, copies = self._tree.query(inside, distance_upper_bound=REACH)
+        distances, copies = self._tree.nearest(inside, REACH)
         found = np.isfinite(distances)
         copies = np.where(found, copies, 0)
-        offsets = (self._tree.data[copies] - inside) * found[..., None]
+        offsets = (self._tree.points[copies] - inside) * found[..., None]
         return Match(np.where(found, self._sources[copies], NO_SITE), offsets, self._translations[copies] - home)
 
     def alike(self, match: Match, kinds: np.ndarray) -> np.ndarray:
