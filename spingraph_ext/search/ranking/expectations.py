@@ -10,6 +10,7 @@ from spingraph_ext.chemistry.anisotropy import SiteShapes, direction_table, site
 from spingraph_ext.chemistry.descriptors import Environment, Table
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.tolerances import ROUNDING
+from spingraph_ext.search.ranking.features import pair_cosines
 from spingraph_ext.search.ranking.prior import Prior
 
 _FAR_WEIGHT = 0.1  # of a bond whose ends shorter bonds join long before it, beside one that does the joining
@@ -110,9 +111,7 @@ class Expectations:
         first, second, shares, starts = self._pairs[key]
         means, step = np.empty((2, len(units), len(starts))), 1 + _BLOCK // len(first)
         for start in range(0, len(units), step):
-            # Each spin axis is a matrix (N, b), so that whole rows are gathered. Collinear patterns use one.
-            axes = (np.ascontiguousarray(along) for along in units[start : start + step].T if along.any())
-            cosines = sum(along[first] * along[second] for along in axes)
+            cosines = pair_cosines(units[start : start + step], first, second)
             weighted = cosines * shares[:, None]
             means[0, start : start + step] = np.add.reduceat(weighted, starts).T
             means[1, start : start + step] = np.add.reduceat(weighted * cosines, starts).T

@@ -7,15 +7,26 @@ import numpy as np
 from spingraph_ext.groups.compatible import CompatibleGroup
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.directions import crystal_axes, frames, trial_directions
+from spingraph_ext.lattice.integer import cell_index
 from spingraph_ext.lattice.neighbours import Bonds, bridges, local_axes, nearest_bonds
 from spingraph_ext.lattice.parent import ParentCell
 from spingraph_ext.lattice.tolerances import NEGLIGIBLE
 
 Features = dict[str, np.ndarray | float]
 _LARGEST_SPACE = 600  # components of a pattern, past which irreps are not told apart
+_BLOCK = 2**18  # entries of matrices that are moved at once
 _EIGENVECTOR = 1 - 1e-10  # the squared cosine between an eigenvector and its image, but for rounding
 _NO_LENGTH = 1e-12  # added to a length before dividing by it, so that the rounding on an empty site stays small
 _SPIN_DIRECTIONS = trial_directions(np.eye(3)[[2, 0, 1]])
+
+
+def pair_cosines(units: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """e·e' (k, b) between two lists (k,) of sites, for directions (b, N, 3). Collinear ones need only one axis."""
+    cosines = np.zeros((len(first), len(units)))
+    for along in np.ascontiguousarray(units.T):  # (N, b), so that whole rows are gathered
+        if along.any():
+            cosines += along.take(first, axis=0) * along.take(second, axis=0)
+    return cosines
 
 
 class Surroundings:
@@ -64,20 +75,24 @@ class CellFeatures:
         self.lengths = lengths[self.cell.local]
 
     @cached_property
-    def _ends(self) -> tuple[np.ndarray, np.ndarray]:
-        """The two sites (cells, bonds) of each bond of the magnetic cell."""
-        bonds, points = self.surroundings.bonds[0], self.cell.points[:, None]
-        return self.cell.index(bonds.first, points), self.cell.index(bonds.second, points + bonds.shifts)
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The two sites (k,) of each pair that bonds join, and the two weights (k,) of all its bonds, for one cell."""
+        cell, (bonds, near, straight) = self.cell, self.surroundings.bonds
+        points = cell.points[:, None]
+        first, second = cell.index(bonds.first, points), cell.index(bonds.second, points + bonds.shifts)
+        codes = np.minimum(first, second) * len(cell) + np.maximum(first, second)
+        codes, pair = np.unique(codes.ravel(), return_inverse=True)
+        near, straight = (np.bincount(pair, np.tile(x / cell.cells, cell.cells), len(codes)) for x in (near, straight))
+        return codes // len(cell), codes % len(cell), near, straight
 
     def angles(self, patterns: np.ndarray) -> Features:
         """The features that stay when the whole pattern is turned."""
         lengths = np.sqrt(np.einsum("bni,bni->bn", patterns, patterns))
-        units = patterns / (lengths[:, :, None] + _NO_LENGTH)
-        (first, second), (_, near, straight) = self._ends, self.surroundings.bonds
-        cosines = np.einsum("bcki,bcki->bck", units[:, first], units[:, second])
+        first, second, near, straight = self._pairs
+        cosines = pair_cosines(patterns / (lengths[:, :, None] + _NO_LENGTH), first, second)
         return {
-            "bridged": ((1 + cosines) @ straight).sum(1) / (2 * self.cell.cells),
-            "oblique": ((1 - cosines**2) @ near).sum(1) / self.cell.cells,
+            "bridged": straight @ (1 + cosines) / 2,
+            "oblique": near @ (1 - cosines**2),
             "net": np.sqrt(((self.lengths @ patterns) ** 2).sum(1)) / (lengths @ self.lengths),
             "unequal": 1.0 * (np.abs(lengths - 1).max(1) > NEGLIGIBLE) + (lengths.min(1) < NEGLIGIBLE),
         }
@@ -102,19 +117,32 @@ class CellFeatures:
 
     @cached_property
     def _central(self) -> np.ndarray:
-        """A random combination of the group's matrices, averaged over conjugation: a different number on each irrep."""
-        group, size = self.group, len(self.cell)
-        spins = group.spins if group.magnetic else np.ones((len(group), 1, 1))
-        blocks = np.zeros((size, size, *spins.shape[1:]))
-        weights = np.cos(np.arange(len(group)) ** 2.0)
-        np.add.at(blocks, (group.permutations, np.arange(size)), (weights[:, None, None] * spins)[:, None])
-        # Every element is a translation times one element for each rotation; time reversal commutes with everything.
-        translations = np.flatnonzero((group.operations == 0) & (spins[:, 0, 0] > 0))
-        for elements in (translations, np.unique(group.operations, return_index=True)[1]):
-            total = np.zeros_like(blocks)
-            for sites, spin in zip(group.permutations[elements], spins[elements], strict=True):
-                moved = blocks[sites[:, None], sites]
-                total += spin.T @ moved @ spin if len(spin) == 3 and elements is not translations else moved
-            blocks = total
-        matrix = blocks.transpose(0, 2, 1, 3).reshape(size * spins.shape[1], -1)
+        """A random combination of the group's matrices, averaged over conjugation: a different number on each irrep.
+
+        Every element is a translation times one element for each rotation, and time reversal commutes with all. The
+        average over translations leaves a matrix whose entry (i, j) depends only on the two atoms and on the step
+        between their cells. So the columns of one primitive cell hold it all, and only they are averaged further.
+        """
+        group, cell = self.group, self.cell
+        sites, atoms = np.arange(len(cell)), len(cell.sites)
+        # For each entry (N, N), its place among those columns (N, atoms).
+        steps = cell_index(cell.form, cell.points[:, None] - cell.points)
+        places = (cell.local[:, None] * cell.cells + np.tile(steps, (atoms, atoms))) * atoms + cell.local
+
+        unitary = np.flatnonzero(np.linalg.det(group.spins) >= 0) if group.magnetic else np.arange(len(group))
+        _, leaders, rotation = np.unique(group.operations[unitary], return_index=True, return_inverse=True)
+        leaders, count = unitary[leaders], len(cell) * atoms
+        spins = group.spins[leaders] if group.magnetic else np.ones((len(leaders), 1, 1))
+        entries = places[group.permutations[unitary], sites] + count * rotation[:, None]
+        weights = np.cos(unitary**2.0).repeat(len(cell))
+        by_rotation = np.bincount(entries.ravel(), weights, len(leaders) * count).reshape(-1, count)
+        columns = by_rotation.T @ spins.reshape(len(leaders), -1)  # (N × atoms, spin entries)
+
+        turns = np.einsum("gai,gbj->gabij", spins, spins).reshape(len(leaders), columns.shape[1], -1)  # B to Dᵀ B D
+        images, averaged, step = group.permutations[leaders], np.zeros_like(columns), 1 + _BLOCK // columns.size
+        for some in (slice(start, start + step) for start in range(0, len(leaders), step)):
+            moved = places[images[some, :, None], images[some, None, :: cell.cells]].reshape(-1, count)
+            averaged += (columns[moved] @ turns[some]).sum(0)
+        blocks = averaged[places].reshape(len(cell), len(cell), *spins.shape[1:])
+        matrix = blocks.transpose(0, 2, 1, 3).reshape(len(cell) * spins.shape[1], -1)
         return matrix + matrix.T

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from spingraph_ext.groups.compatible import CompatibleGroup
+from spingraph_ext.groups.compatible import CompatibleGroup, normalised
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.tolerances import NEGLIGIBLE, ROUNDING, ROUNDING_DIGITS
 from spingraph_ext.search.ranking.batch import Batch
@@ -41,23 +41,40 @@ class OpenChances:
 
     def overlaps(self, weighted: np.ndarray, pattern: np.ndarray) -> np.ndarray:
         """The mean cosine of `weighted` directions with the best image of a pattern (N, 3). Low ones may be too low."""
-        images = directions(pattern)[self.group.permutations]
-        if self.group.magnetic:
-            images = (images @ self.group.spins).reshape(len(images), -1)
-            return (weighted.reshape(len(weighted), -1) @ images.T).max(1)
+        group, units = self.group, directions(pattern)
+        # Images with one fingerprint are the same, but for a rotation of the free spin axes. One of them will do.
+        fingerprints = group.fingerprints(normalised(units[None]))[0].real
+        if group.magnetic:  # time reversal changes only the sign
+            elements = np.unique(np.abs(fingerprints).round(ROUNDING_DIGITS), return_index=True)[1]
+            images = _moved(units @ group.spins[elements].transpose(0, 2, 1), group.permutations[elements])
+            return np.abs(weighted.reshape(len(weighted), -1) @ images.reshape(len(images), -1).T).max(1)
+
+        elements = np.unique(fingerprints.round(ROUNDING_DIGITS), return_index=True)[1]
+        _, extents, spin_axes = np.linalg.svd(units, full_matrices=False)
+        images = _moved((units @ spin_axes[extents > NEGLIGIBLE].T)[None], group.permutations[elements])
         # The best spin rotation gives the sum of the singular values of Σ e e'ᵀ. Their root sum of squares equals that
         # for a collinear pattern, and for others it is at least that sum over the root of the number of spin axes.
-        _, extents, spin_axes = np.linalg.svd(pattern, full_matrices=False)
-        images = images @ spin_axes[extents > NEGLIGIBLE].T  # (order, N, axes)
-        # Images that differ only by a spin rotation have the same scalar products, and one of them will do.
-        probed = self.group.random_pattern[:, 0] @ images / np.sqrt(len(pattern))
-        images = images[np.unique((probed**2).sum(1).round(ROUNDING_DIGITS), return_index=True)[1]]
         crossed = np.tensordot(weighted, images, (1, 1)).transpose(0, 2, 1, 3)
         sums = np.sqrt(np.einsum("bgij,bgij->bg", crossed, crossed))
         if (axes := images.shape[2]) > 1:
             close = sums * np.sqrt(axes) > _COSINES[0]
-            sums[close] = np.linalg.svd(crossed[close], compute_uv=False).sum(1)
+            sums[close] = _sums_of_singular_values(crossed[close])
         return sums.max(1)
+
+
+def _moved(moments: np.ndarray, permutations: np.ndarray) -> np.ndarray:
+    """Moments (g or 1, N, axes), each on the site (g, N) to which it is taken."""
+    images = np.empty((*permutations.shape, moments.shape[2]))
+    images[np.arange(len(images))[:, None], permutations] = moments
+    return images
+
+
+def _sums_of_singular_values(matrices: np.ndarray) -> np.ndarray:
+    """For matrices (m, 3, 2) or (m, 3, 3). With two columns, (σ₁ + σ₂)² = tr G + 2 √det G for their Gram matrix G."""
+    if matrices.shape[2] == 3:
+        return np.linalg.svd(matrices, compute_uv=False).sum(1)
+    (aa, ab), (_, bb) = np.einsum("mia,mib->abm", matrices, matrices)
+    return np.sqrt(aa + bb + 2 * np.sqrt(np.abs(aa * bb - ab**2)))
 
 
 class Picker:
