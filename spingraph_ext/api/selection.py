@@ -1,5 +1,6 @@
 """From a user's crystal to arrays: the parent cell, the magnetic sites and their moment lengths."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -33,9 +34,13 @@ class MagneticCrystal:
     parent: ParentCell
     sites: np.ndarray  # (n,) the parent's magnetic atoms
     lengths: np.ndarray  # (n,) their moment lengths, μB
-    chemistry: Chemistry
     site_source: Source = Source.USER
     length_sources: Sequence[Source] = ()  # (n,)
+    known_chemistry: Chemistry | None = None  # if the choice of sites or lengths has needed it
+
+    @cached_property
+    def chemistry(self) -> Chemistry:
+        return self.known_chemistry or chemistry_of(self.original, self.parent)
 
     @property
     def sites_are_guessed(self) -> bool:
@@ -79,7 +84,6 @@ def prepare(
     """
     arrays = crystal_arrays(crystal)
     parent = arrays.find_parent(symprec)
-    chemistry = chemistry_of(crystal, parent)
     orbits = parent.orbits[parent.input_sites]
     own = np.zeros(len(orbits))  # the lengths of the input's moments, averaged over each orbit
     if arrays.moments is not None:
@@ -87,32 +91,35 @@ def prepare(
 
     automatic = isinstance(moments, str) and moments == "auto"
     given = _given_lengths(None if automatic else moments, arrays, parent)
+    chemistry = None
     if magnetic is not None:
         chosen, site_source = _select(magnetic, arrays, parent, "magnetic"), Source.USER
     else:
-        named = (given > 0) & isinstance(moments, Mapping)
+        chemistry, named = chemistry_of(crystal, parent), (given > 0) & isinstance(moments, Mapping)
         excluded = (given == 0) | (suggesting & ~named & chemistry.bystanders[parent.input_sites])
         chosen, site_source = default_sites(chemistry, own, excluded, included=named)
     chosen &= given != 0
     if not chosen.any():
-        reasons = "".join(f" {line}" for line in left_out(chemistry, np.zeros(0, dtype=int))) * (magnetic is None)
+        reasons = "".join(f" {line}" for line in left_out(chemistry, np.zeros(0, dtype=int))) if chemistry else ""
         raise SpinGraphError(
             f"No site is magnetic with magnetic={magnetic!r} and moments={moments!r}.{reasons} Name some in "
             f"`magnetic`, with a moment above zero; the crystal has {', '.join(_site_names(arrays, parent))}."
         )
 
     lengths, length_sources = np.zeros(len(orbits)), np.full(len(orbits), Source.USER, dtype=object)
-    for atom in np.flatnonzero(chosen):
-        if not np.isnan(given[atom]):
+    for atom in np.flatnonzero(chosen).tolist():
+        if not math.isnan(given[atom]):
             lengths[atom] = given[atom]
         elif own[atom] > _NO_MOMENT and not automatic:
             lengths[atom], length_sources[atom] = own[atom], Source.INPUT
         elif automatic or suggesting:
+            chemistry = chemistry or chemistry_of(crystal, parent)
             lengths[atom], length_sources[atom] = chemistry.ions[parent.input_sites[atom]].moment, Source.CHEMISTRY
         else:
             lengths[atom], length_sources[atom] = default_length(arrays.species[atom]), Source.PYMATGEN
 
-    leaders = np.unique(orbits, return_index=True)[1][np.unique(orbits, return_inverse=True)[1]]
+    first_of_orbit: dict[int, int] = {}
+    leaders = [first_of_orbit.setdefault(orbit, atom) for atom, orbit in enumerate(orbits.tolist())]
     if (split := np.flatnonzero(lengths != lengths[leaders])).size:
         if not lower_symmetry:
             atom = split[0]
@@ -123,11 +130,10 @@ def prepare(
                 "lower_symmetry=True to lower the symmetry."
             )
         kinds = np.unique(np.column_stack([arrays.kinds, lengths]), axis=0, return_inverse=True)[1]
-        parent = find_parent(arrays.lattice, arrays.positions, kinds, symprec, arrays.periodic)
-        chemistry = chemistry_of(crystal, parent)
+        parent, chemistry = find_parent(arrays.lattice, arrays.positions, kinds, symprec, arrays.periodic), None
     sites, first = np.unique(parent.input_sites[chosen], return_index=True)
     lengths, length_sources = lengths[chosen][first], length_sources[chosen][first]
-    return MagneticCrystal(crystal.copy(), arrays, parent, sites, lengths, chemistry, site_source, list(length_sources))
+    return MagneticCrystal(crystal.copy(), arrays, parent, sites, lengths, site_source, list(length_sources), chemistry)
 
 
 def prepare_one_orbit(crystal: Crystal, symprec: float) -> MagneticCrystal:
@@ -136,7 +142,9 @@ def prepare_one_orbit(crystal: Crystal, symprec: float) -> MagneticCrystal:
     parent = arrays.find_parent(symprec)
     orbits, sizes = np.unique(parent.orbits, return_counts=True)
     sites = np.flatnonzero(parent.orbits == orbits[sizes.argmin()])
-    return MagneticCrystal(crystal, arrays, parent, sites, np.ones(len(sites)), chemistry_of(crystal, parent))
+    return MagneticCrystal(
+        crystal, arrays, parent, sites, np.ones(len(sites)), known_chemistry=chemistry_of(crystal, parent)
+    )
 
 
 def _given_lengths(moments: Any, arrays: CrystalArrays, parent: ParentCell) -> np.ndarray:
@@ -174,7 +182,8 @@ def _select(
         chosen[int(selector)] = True
     elif isinstance(selector, Iterable) and not isinstance(selector, str):
         for item in selector:
-            chosen |= _select(item, arrays, parent, option, absent_ok)
+            is_index = type(item) is int and 0 <= item < count
+            chosen[item if is_index else _select(item, arrays, parent, option, absent_ok)] = True
     else:
         text = str(selector).strip()
         name, _, position = text.rpartition(":") if re.search(r"(^|:)\d+[a-zA-Z]$", text) else (text, "", "")

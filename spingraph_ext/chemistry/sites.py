@@ -1,7 +1,7 @@
 """Which sites are magnetic when the user does not say, and why."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -26,14 +26,16 @@ class Chemistry:
 
     parent: ParentCell
     occupants: Sequence[Occupant]  # for each atom, the largest share first
+    source: "tuple[Chemistry, np.ndarray] | None" = None  # another description, and its atom for each of these
 
     def on(self, parent: ParentCell, atoms: np.ndarray | None = None) -> "Chemistry":
         """The same crystal in another description, whose atom i is this one's `atoms[i]`, or else i."""
-        if atoms is None:
-            return self if parent is self.parent else Chemistry(parent, self.occupants)
+        if atoms is None and parent is self.parent:
+            return self
+        atoms = np.arange(len(parent.kinds)) if atoms is None else atoms
         places = np.argsort(atoms).tolist()
-        moved = [replace(one, atom=places[one.atom]) for one in self.occupants]
-        return Chemistry(parent, sorted(moved, key=lambda one: one.atom))
+        moved = [Occupant(places[one.atom], one.symbol, one.share, one.charge) for one in self.occupants]
+        return Chemistry(parent, sorted(moved, key=lambda one: one.atom), (self, atoms))
 
     @cached_property
     def _charges(self) -> np.ndarray | None:
@@ -42,11 +44,13 @@ class Chemistry:
     @property
     def is_metal(self) -> bool:
         """Whether no charges balance, so that the ionic picture does not apply."""
-        return self._charges is None
+        return self.source[0].is_metal if self.source else self._charges is None
 
     @cached_property
     def _by_atom(self) -> list[tuple[Ion, int]]:
         """Each atom's ion and its class. A shared site counts as its most magnetic species."""
+        if self.source:
+            return [self.source[0]._by_atom[atom] for atom in self.source[1].tolist()]
         charges = [None] * len(self.occupants) if self._charges is None else self._charges.round(4).tolist()
         ions = [Ion(one.symbol, charge) for one, charge in zip(self.occupants, charges, strict=True)]
         ions = with_spin_states(self.parent, np.array([one.atom for one in self.occupants]), ions)

@@ -12,7 +12,7 @@ import numpy as np
 
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.hosts.guests import Guests
-from spingraph_ext.hosts.near_symmetry import cell_matrix, near_rotations, near_translations
+from spingraph_ext.hosts.near_symmetry import cell_matrix, lattice_rotations, near_rotations, near_translations
 from spingraph_ext.hosts.sites import NO_SITE, SiteFinder
 from spingraph_ext.labels.extent import without_vacuum
 from spingraph_ext.lattice.cell import MagneticCell
@@ -86,7 +86,7 @@ def find_host(crystal: CrystalArrays, parent: ParentCell) -> Host | None:
     for matrix in _cell_matrices(given):
         if volume(matrix) == 1 and hosts and len(atoms) > _SMALL_CELL:
             break
-        if (found := _ideal(given, matrix, parent.periodic)) is None:
+        if (found := _ideal(given, matrix, parent)) is None:
             continue
         ideal, ideal_kinds = found
         host = _placed(crystal, parent, ideal, ideal_kinds, np.linalg.inv(basis) @ matrix @ ideal.input_matrix)
@@ -116,15 +116,23 @@ def _cell_matrices(given: SiteFinder) -> Iterator[np.ndarray]:
     yield IDENTITY
 
 
-def _ideal(given: SiteFinder, matrix: np.ndarray, periodic: tuple[bool, ...]) -> tuple[ParentCell, np.ndarray] | None:
-    """The symmetric crystal with 1/|matrix| of the cell, and the kind of each of its atoms."""
-    cells, folded = volume(matrix), given
+def _ideal(given: SiteFinder, matrix: np.ndarray, parent: ParentCell) -> tuple[ParentCell, np.ndarray] | None:
+    """The symmetric crystal with 1/|matrix| of the cell, and the kind of each of its atoms. `parent` is the cell's."""
+    cells, folded, periodic = volume(matrix), given, parent.periodic
     lattice = np.linalg.solve(matrix, given.sites.lattice)
     if cells > 1:
         folded = _voted(PeriodicPoints(lattice, given.sites.periodic, given.sites.points), given.kinds, cells)
     if not len(folded.kinds):
         return None
-    rotations, shifts = near_rotations(folded, _AVERAGED_NOISE + _NOISE / np.sqrt(cells), 2 * _DILUTE * (cells <= 2))
+    # The cell is its own host only if it gains a rotation, and for most crystals their lattice has none to add.
+    own_rotations = len(parent.rotations) if cells == 1 else 0
+    candidates = lattice_rotations(lattice, given.sites.periodic)
+    if len(candidates) <= own_rotations:
+        return None
+    noise, lost = _AVERAGED_NOISE + _NOISE / np.sqrt(cells), 2 * _DILUTE * (cells <= 2)
+    rotations, shifts = near_rotations(folded, candidates, noise, lost)
+    if cells == 1 and len(rotations) <= own_rotations:
+        return None
     unstrain = np.eye(3)
     if len(rotations) > 1:
         images = (folded.sites.points @ rotations + shifts[:, None]).reshape(-1, 3)
@@ -133,8 +141,6 @@ def _ideal(given: SiteFinder, matrix: np.ndarray, periodic: tuple[bool, ...]) ->
         # Every matrix F of the group keeps the metric G = mean(F Fᵀ), so the strain √G makes them all rotations.
         values, axes = np.linalg.eigh((rotations @ rotations.transpose(0, 2, 1)).mean(0))
         unstrain = (axes * np.sqrt(values)) @ axes.T
-    elif cells == 1:
-        return None
     for symprec in _HOST_SYMPRECS:
         try:
             ideal = find_parent(lattice @ unstrain, folded.sites.points @ unstrain, folded.kinds, symprec, periodic)

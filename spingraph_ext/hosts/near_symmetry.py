@@ -54,13 +54,15 @@ def cell_matrix(finder: SiteFinder, shifts: np.ndarray, misfits: np.ndarray, mar
     return rounded(matrix) if is_integer(matrix, _WHOLE_CELLS).all() and volume(rounded(matrix)) > 1 else None
 
 
-def near_rotations(finder: SiteFinder, noise: float, lost: float) -> tuple[np.ndarray, np.ndarray]:
-    """Cartesian matrices (g, 3, 3) and shifts (g, 3) such that r @ matrix + shift almost keeps the crystal.
+def near_rotations(
+    finder: SiteFinder, candidates: np.ndarray, noise: float, lost: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Those of some Cartesian matrices (g, 3, 3), with shifts (g, 3), for which r @ matrix + shift keeps the crystal.
 
     Up to the share `lost` of the sites may find no image, and the rest may miss it by `noise` Å (root mean square).
     """
     sites, common, rotations, kept_shifts = finder.sites, _commonest(finder), [], []
-    for rotation in _lattice_rotations(sites.lattice, sites.periodic):
+    for rotation in candidates:
         turned = sites.points @ rotation
         starts = turned[common[np.unique([0, len(common) - 1])]]
         trials = (sites.points[common[:_CANDIDATES], None] - starts).reshape(-1, 3)
@@ -85,13 +87,15 @@ def _fitted_shifts(finder: SiteFinder, points: np.ndarray, shifts: np.ndarray) -
     order = np.random.default_rng(0).permutation(len(points))
     few, many = order[:_SCREENED], order[:_SCORED]
     shifts = shifts[finder.alike(finder.nearest(points[few] + shifts[:, None]), finder.kinds[few]).mean(1) > 0.5]
+    if not len(shifts):
+        return shifts, np.zeros(0)
     match = finder.nearest(points[many] + shifts[:, None])
     alike = finder.alike(match, finder.kinds[many])[..., None]
     shifts = shifts + (match.offsets * alike).sum(1) / alike.sum(1)
     return shifts, finder.misfit(finder.nearest(points[many] + shifts[:, None]), finder.kinds[many])
 
 
-def _lattice_rotations(lattice: np.ndarray, periodic: tuple[bool, ...]) -> np.ndarray:
+def lattice_rotations(lattice: np.ndarray, periodic: tuple[bool, ...]) -> np.ndarray:
     """Cartesian matrices (g, 3, 3), acting on rows, that keep the lattice and are rotations but for a strain."""
     short = reducing_matrix(lattice, periodic) @ lattice
     vectors = np.array(list(product((0, 1, -1), repeat=3))) @ short  # a reduced cell's images have these entries

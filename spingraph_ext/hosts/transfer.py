@@ -13,7 +13,7 @@ from spingraph_ext.labels.identification import required_moments
 from spingraph_ext.labels.induced import induced_atoms
 from spingraph_ext.lattice.checks import check_cell
 from spingraph_ext.lattice.crystal import CrystalArrays, element_of
-from spingraph_ext.lattice.integer import IDENTITY, hermite, volume
+from spingraph_ext.lattice.integer import IDENTITY, hermite, reducing_matrix, volume
 from spingraph_ext.lattice.pairs import PeriodicPoints
 from spingraph_ext.lattice.parent import ParentCell
 
@@ -66,7 +66,7 @@ def transfer(source: CrystalArrays, target: CrystalArrays) -> Transfer:
             axial = domain.rotation.T * np.sign(np.linalg.det(domain.matrix))
             return Transfer(atoms, match.sites, crystal.alike(match, kinds), axial)
         needed.append(hermite(supercell @ basis))
-    raise _does_not_fit(needed)
+    raise _does_not_fit(needed, _as_given(target))
 
 
 def _as_given(crystal: CrystalArrays) -> ParentCell:
@@ -148,10 +148,18 @@ class _Shifts:
         return bool(np.linalg.norm(self._moments[permutation] - self._moments, axis=1).max() <= self._tolerance)
 
 
-def _does_not_fit(supercells: list[np.ndarray]) -> SpinGraphError:
+def _does_not_fit(supercells: list[np.ndarray], target: ParentCell) -> SpinGraphError:
     problem = "The source's order does not repeat with the target's cell, in any of its domains."
     if not supercells:
         return SpinGraphError(f"{problem} Pass a target that is a supercell of the source's magnetic cell.")
     smallest = min(supercells, key=lambda matrix: (volume(matrix), np.count_nonzero(matrix), matrix.tolist()))
-    text = tuple(smallest.diagonal().tolist()) if np.count_nonzero(smallest) == 3 else smallest.tolist()
+    text = (
+        tuple(smallest.diagonal().tolist()) if np.count_nonzero(smallest) == 3 else _compact(smallest, target).tolist()
+    )
     return SpinGraphError(f"{problem} It needs the supercell {text} of the target. Make that supercell, and pass it.")
+
+
+def _compact(form: np.ndarray, target: ParentCell) -> np.ndarray:
+    """The same supercell (3, 3) with short edges. An edge of the target that it keeps stays as it is."""
+    may_change = (form != IDENTITY).any(1) & target.periodic
+    return reducing_matrix(form @ target.lattice, may_change.tolist()) @ form
