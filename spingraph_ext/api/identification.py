@@ -24,7 +24,7 @@ def identify(
     *,
     loose: bool | None = None,
 ) -> Identification:
-    """The maximal symmetry and the name of a magnetic structure, whatever cell it is given in.
+    """Find the name and the maximal symmetry of a magnetic structure, whatever cell it is given in.
 
     Args:
         structure: A Structure with `magmom`, Atoms with moments, or a path. Plain numbers count as along Cartesian z.
@@ -36,9 +36,13 @@ def identify(
             structure gives a SpinGraphWarning if noise seems to hide some of its symmetry.
 
     Returns:
-        An object with `name`, `shells`, `bns`, `bns_symbol`, `ssg`, `order`, `kind`, `g0`, `l0`, `k_index`,
-        `q_in_cell`, `q`, `parent_lattice`, `operations` (the spin space group) and `magnetic_operations`; and with
-        `irreps` and `properties`, as `spingraph_ext.analysis` gives them.
+        An `Identification`. Its `name`, `shells`, `order` and `kind` describe the structure in words. `bns` and
+        `bns_symbol` label its magnetic space group, and `ssg`, `g0`, `l0` and `k_index` its spin space group. The
+        groups themselves are `magnetic_operations` and `operations`. The propagation vectors `q_in_cell` refer to the
+        given cell, and `q` to `parent_lattice`. `irreps` and `properties` are as `spingraph_ext.analysis` gives them.
+
+    Raises:
+        SpinGraphError: If the structure has no moments, or a tolerance is not above zero.
     """
     for option, value, unit, usual in (
         ("symprec", symprec, "Å", SYMPREC),

@@ -21,7 +21,7 @@ from spingraph_ext.lattice.crystal import CrystalArrays, element_of
 
 
 def transfer_order(source: CrystalLike, target: CrystalLike) -> Any:
-    """The target's atoms, unmoved and in their order, with the source's magnetic order.
+    """Give the target the magnetic order of the source. The target's atoms keep their places and their order.
 
     The target may be turned, shifted, reordered, relaxed and strained by up to 10%, and may have vacancies, dopants,
     interstitials and surfaces. Of the domains that fit its cell, the one nearest to the source's own frame is taken.

@@ -52,30 +52,49 @@ class _Source:
 
 
 def read_crystal(path: FilePath, *, block: str | int | None = None) -> Structure:
-    """The crystal in anything that `read_magnetic` takes, or in a CIF or POSCAR, with its moments if it has any.
+    """Read a crystal from a file, with its moments if it has any.
 
-    The cell and the site labels are the file's own. A CIF has a along x and b in the xy plane; other formats keep their
-    frame and atom order. `block` chooses among several structures, by data block name or by index.
+    The cell and the site labels are the file's own. A CIF has a along x and b in the xy plane, and other formats keep
+    their frame and their order of atoms.
+
+    Args:
+        path: A CIF, a POSCAR, or anything that `read_magnetic` takes.
+        block: The structure to take from a file that holds several, by its data block's name or by its index from 0.
+
+    Returns:
+        A pymatgen Structure. Any moments are its site property `magmom`, in μB.
+
+    Raises:
+        SpinGraphError: If the file cannot be read. The message names the file and the cause.
     """
     with _reading(path) as source:
         return PymatgenAdapter.from_magnetic(_one_structure(source, block, need_moments=False))
 
 
 def read_magnetic(path: FilePath, *, block: str | int | None = None) -> MagneticStructure:
-    """The full cell, with its moments, of a file or of the folder of a run. One without moments is refused.
+    """Read a magnetic structure from a file, or from the folder of a run.
 
-    It reads mcif, spinCIF, extxyz and JSON, the input and output of VASP and pw.x, and whatever else ASE opens. `block`
-    chooses among several structures, by data block name or by index.
+    It reads mcif, spinCIF, extxyz and JSON, the input and output of VASP and pw.x, and whatever else ASE opens.
 
     A superspace mcif gives a commensurate approximant, with a warning. `properties["spingraph"]["incommensurate"]`
     keeps the true "q", and the file's "cell" to which it refers.
 
-    A calculation gives its last geometry and its final moments, in the Cartesian frame. Those that it started from are
-    the site property `initial_magmom`, if they are known. A converged run of VASP or pw.x also gives
-    `properties["energy"]`, in eV without a constraint's penalty, and, where constraining fields are printed, the site
-    property `torques` (-e × dE/de in eV, Cartesian). Any other run gives a warning and no energy.
-    `properties["spingraph_run"]` has the "status" ("converged", "unconverged", "unfinished" or "input") and says
+    A calculation gives its last geometry and its final moments, in the Cartesian frame. The moments that it started
+    from are the site property `initial_magmom`, if they are known. A converged run of VASP or pw.x also gives
+    `properties["energy"]`, in eV and without the penalty of a constraint. If it printed its constraining fields, they
+    give the site property `torques` (-e × dE/de in eV, Cartesian). Any other run gives a warning and no energy.
+    `properties["spingraph_run"]` holds the "status" ("converged", "unconverged", "unfinished" or "input"), and says
     whether the "moments" are "final" or "initial".
+
+    Args:
+        path: The file, which may be compressed, or the folder of a run of VASP or pw.x.
+        block: The structure to take from a file that holds several, by its data block's name or by its index from 0.
+
+    Returns:
+        The full cell, with a moment in μB on every site.
+
+    Raises:
+        SpinGraphError: If the file cannot be read, or holds no moments. Use `read_crystal` for a crystal without them.
     """
     with _reading(path) as source:
         return _one_structure(source, block, need_moments=True)
@@ -104,10 +123,14 @@ def read_operations(path: FilePath, *, block: str | int | None = None) -> SpinGr
 
 
 def write_magnetic(structure: Structure | Atoms, path: FilePath, *, overwrite: bool = False, cell: str = "own") -> None:
-    """Write a .mcif, .scif, .extxyz (.xyz) or .json file, whole or not at all. Add .gz to compress it.
+    """Write a magnetic structure to a file. The file is written whole or not at all.
 
-    `cell="conventional"` writes an mcif in the standard cell and origin of its magnetic space group, which refinement
-    programs need, and makes the structure exactly symmetric.
+    Args:
+        structure: A Structure or Atoms with moments. It is not modified.
+        path: Its ending chooses the format: .mcif, .scif, .extxyz (or .xyz) or .json. Add .gz to compress the file.
+        overwrite: Replace the file if it exists. Otherwise that is an error.
+        cell: "own" keeps the structure's cell. "conventional" writes an mcif in the standard cell and origin of its
+            magnetic space group, which refinement programs need, and makes the structure exactly symmetric.
     """
     format = named_format(_as_path(path))
     if format not in ("mcif", "scif", "extxyz", "json") or Path(path).suffix.lower() in (".bz2", ".xz"):

@@ -26,12 +26,15 @@ _ENUMLIB_OPTIONS = ("check_ordered_symmetry", "timeout", "enum_precision_paramet
 class MagneticStructureEnumerator:
     """Collinear orderings of a crystal, with the arguments and attributes of pymatgen's class of this name.
 
+    It needs no enumlib. docs/from-pymatgen.md lists the few arguments whose meaning differs.
+
     Attributes:
         ordered_structures: Structures with the moments in `Species.spin`, as in pymatgen. The ferromagnet is first.
         ordered_structure_origins: "fm", "afm", "ferri_by_motif_8a_flip" and so on, one for each structure.
-        input_index, input_origin: where the input's own ordering is. Both are None if the input has no moments, or if
+        input_index: The place of the input's own ordering in the list. It is None if the input has no moments, or if
             its ordering was not found and has been appended with the origin "input".
-        transformations: the transformations whose results were sorted into origins, by the sites that they order.
+        input_origin: The origin of that ordering, or None in the same cases.
+        transformations: The transformations whose results were sorted into origins, by the sites that they order.
     """
 
     available_strategies: ClassVar[tuple[str, ...]] = STRATEGIES

@@ -43,19 +43,22 @@ def write_espresso(
     overwrite: bool = False,
     **ase_options: Any,
 ) -> None:
-    """Write a pw.x input file, with each element split into one species for each distinct moment.
+    """Write an input file for pw.x. Each element is split into one species for each distinct moment.
 
     Args:
-        pseudopotentials: the file name for each element.
-        input_data: namelist values, flat or by section, as for ASE. A value for each species, such as `Hubbard_U`,
-            is a dict by element or by site label.
-        spin_orbit: switch on `lspinorb`. Moments given as plain numbers then lie along Cartesian z.
-        noncollinear: None follows the moments (vectors or numbers); True and False convert them.
-        constrain: "moment" or True holds length and direction on every atom, zero moments included.
-        penalty: `lambda`, 1 by default.
-        valence: valence electrons by element. By default they are read from the files in `pseudo_dir`.
-        version: pw.x's version, such as "7.4". Hubbard values and a constraint are written as it needs them.
-        max_species: the number of species that pw.x was compiled for (`ntypx`).
+        structure: A Structure or Atoms with moments. It is not modified.
+        path: The file to write.
+        pseudopotentials: The name of the file for each element.
+        input_data: The values of the namelists, flat or by section, as for ASE. A value that each species has, such as
+            `Hubbard_U`, is a dict by element or by site label.
+        spin_orbit: Switch on `lspinorb`. Moments that are plain numbers then lie along Cartesian z.
+        noncollinear: None makes the run noncollinear if the moments are vectors. True and False convert the moments.
+        constrain: "moment" or True holds the length and the direction on every atom, also where the moment is zero.
+        penalty: The strength `lambda` of the constraint. The default is 1.
+        valence: The valence electrons of each element. By default they are read from the files in `pseudo_dir`.
+        version: The version of pw.x, such as "7.4". Hubbard values and a constraint are written as it needs them.
+        max_species: The number of species that pw.x was compiled for (`ntypx`).
+        overwrite: Replace the file if it exists. Otherwise that is an error.
         ase_options: `kpts`, `kspacing`, `koffset`, `crystal_coordinates` and `additional_cards`, as for ASE.
     """
     text = espresso_text(

@@ -25,16 +25,18 @@ def gpaw_atoms(
     penalty: float | None = None,
     **parameters: Any,
 ) -> Atoms:
-    """New Atoms with a new `GPAW(**parameters)` attached, set up for the structure's moments.
+    """Make new Atoms with a GPAW calculator attached, set up for the structure's moments.
 
-    The mode is plane waves unless given. In a noncollinear run the vectors go to the calculator and the Atoms have
-    no initial moments, as GPAW requires; it then supports only LDA, and symmetry is off.
+    In a noncollinear run the vectors go to the calculator and the Atoms have no initial moments, as GPAW requires. It
+    then supports only LDA, and symmetry is switched off.
 
     Args:
-        spin_orbit: self-consistent spin-orbit coupling. Moments given as plain numbers then lie along Cartesian z.
-        noncollinear: None follows the moments (vectors or numbers); True and False convert them.
+        structure: A Structure or Atoms with moments. It is not modified.
+        spin_orbit: Include spin-orbit coupling self-consistently. Plain numbers then lie along Cartesian z.
+        noncollinear: None makes the run noncollinear if the moments are vectors. True and False convert the moments.
         constrain: "axis" or True holds each moment that is not zero to its axis. It cannot stop a flip.
-        penalty: the strength of the constraint in eV/μB², 5 by default.
+        penalty: The strength of the constraint in eV/μB². The default is 5.
+        parameters: The arguments of GPAW's calculator. The mode is plane waves unless you give another.
     """
     try:
         from gpaw import GPAW

@@ -42,21 +42,27 @@ def write_runs(
     overwrite: bool = False,
     **options: Any,
 ) -> list[Path]:
-    """Write a folder of input for each structure, so that the energies compare, and an index. Returns the folders.
+    """Write a folder of DFT input for each structure, with settings under which their energies can be compared.
 
-    All runs get the same tags and potentials, and Γ-centred k-point meshes of one density, with one k-point across
-    a vacuum of 8 Å or more. If one structure is noncollinear, all runs are. The folders are run_001, run_002 and so on,
-    and run_index.json describes them.
+    All runs get the same tags and potentials. Their Γ-centred meshes of k-points have one density, but a vacuum of 8 Å
+    or more gets only one k-point. If one structure is noncollinear, all runs are. The folders are run_001, run_002 and
+    so on, and the file run_index.json describes them.
 
     Args:
-        structures: magnetic structures of one compound, in any cells.
+        structures: Magnetic structures of one compound, in any cells.
+        folder: The folder that is to hold the runs. It is made if it does not exist.
         code: "vasp", or "espresso" for pw.x.
-        one_cell: put all into the smallest cell that holds each, so that they have the very same k-points.
-        kspacing: the largest distance between k-points, in Å⁻¹ with 2π, 0.2 by default.
-        only: write just the structures at these places of the list, from 0, and add them to the folder's index.
+        one_cell: Put all structures into the smallest cell that holds each, so that they have the very same k-points.
+        kspacing: The largest distance between k-points, in Å⁻¹ and including 2π. The default is 0.2.
+        only: Write just the structures at these places of the list, counted from 0, and add them to the folder's index.
             The settings are still those of the whole list, and must be those of the runs that are there.
-        prefix: what the names of the folders and of the index start with.
-        options: those of `write_vasp` or `write_espresso`, which needs `pseudopotentials`.
+        prefix: What the names of the folders and of the index start with.
+        overwrite: Replace the input files and the index of earlier runs. Otherwise they are an error. The output of
+            earlier runs is never removed.
+        options: The arguments of `write_vasp`, or those of `write_espresso`, which needs `pseudopotentials`.
+
+    Returns:
+        The folders that were written.
     """
     if not isinstance(code, str) or code not in _CODES:
         raise SpinGraphError(f"code={code!r} is not known. Use 'vasp' or 'espresso'.")

@@ -38,15 +38,19 @@ def vasp_input_set(
     radii: Mapping[str, float] | None = None,
     **set_options: Any,
 ) -> VaspInputSet:
-    """A new pymatgen input set whose INCAR starts from the structure's moments, in the POSCAR's site order.
+    """Make a pymatgen input set whose INCAR starts from the structure's moments, in the POSCAR's order of sites.
 
     Args:
-        input_set: a set's class or its name, built with `set_options`; or a set that is built already, which is copied.
-        spin_orbit: switch on LSORBIT. Moments given as plain numbers then lie along Cartesian z.
-        noncollinear: None follows the moments (vectors or numbers); True and False convert them.
-        constrain: "axis" or True (I_CONSTRAINED_M = 1), "direction" (4, from VASP 6.4) or "moment" (2).
-        penalty: LAMBDA, 10 by default.
-        radii: RWIGS in Å by element. Others get their covalent radius, shrunk so that no spheres overlap.
+        structure: A Structure or Atoms with moments. It is not modified.
+        input_set: The class of a set or its name, which is built with `set_options`. A set that is built already is
+            copied.
+        spin_orbit: Switch on LSORBIT. Moments that are plain numbers then lie along Cartesian z.
+        noncollinear: None makes the run noncollinear if the moments are vectors. True and False convert the moments.
+        constrain: What to hold fixed: "axis" or True (I_CONSTRAINED_M = 1), "direction" (4, from VASP 6.4 on) or
+            "moment" (2).
+        penalty: The strength LAMBDA of the constraint. The default is 10.
+        radii: RWIGS in Å for each element. Others get their covalent radius, shrunk so that no spheres overlap.
+        set_options: The set's own arguments, such as `user_incar_settings`.
     """
     result = built_set(input_set, set_options)
     options = {"spin_orbit": spin_orbit, "noncollinear": noncollinear, "constrain": constrain}
@@ -93,11 +97,18 @@ def write_vasp(
     overwrite: bool = False,
     **options: Any,
 ) -> None:
-    """Write the files of `vasp_input_set(structure, input_set, **options)` into a folder, made if need be.
+    """Write the input of one VASP run into a folder.
 
-    `potcar_spec` writes the names of the potentials in place of the POTCAR. `overwrite` replaces all earlier input
-    files, since a left-over KPOINTS would override KSPACING. Beside a WAVECAR, ISTART is 0 unless it is set, since
-    VASP would start from that run's moments.
+    If the folder holds a WAVECAR, ISTART is 0 unless you set it, since VASP would start from that run's moments.
+
+    Args:
+        structure: A Structure or Atoms with moments. It is not modified.
+        folder: The folder, which is made if it does not exist.
+        input_set: A pymatgen input set, as for `vasp_input_set`.
+        potcar_spec: Write the names of the potentials into POTCAR.spec, in place of a POTCAR.
+        overwrite: Replace all earlier input files, since a left-over KPOINTS would override KSPACING. Otherwise an
+            earlier input file is an error.
+        options: The other arguments of `vasp_input_set`.
     """
     folder = Path(folder)
     refuse_present(folder, INPUT_FILES, overwrite)
@@ -130,10 +141,16 @@ def vasp_atoms(
     radii: Mapping[str, float] | None = None,
     **parameters: Any,
 ) -> Atoms:
-    """New Atoms with ASE's `Vasp(**parameters)` attached, set up for their moments. Options are `vasp_input_set`'s.
+    """Make new Atoms with ASE's Vasp calculator attached, set up for the structure's moments.
 
-    The run starts afresh (ISTART = 0, ICHARG = 2) unless the parameters say otherwise: VASP ignores MAGMOM when it
-    reads the WAVECAR or CHGCAR that another structure left in the folder.
+    The run starts afresh (ISTART = 0, ICHARG = 2) unless the parameters say otherwise. That is because VASP ignores
+    MAGMOM when it reads the WAVECAR or CHGCAR that another structure left in the folder.
+
+    `spin_orbit`, `noncollinear`, `constrain`, `penalty` and `radii` mean what they do in `vasp_input_set`.
+
+    Args:
+        structure: A Structure or Atoms with moments. It is not modified.
+        parameters: The arguments of ASE's calculator, such as `xc` and `kpts`.
     """
     crystal = ordered_copy(structure)
     parameters = {name.lower(): value for name, value in deepcopy(parameters).items()}
