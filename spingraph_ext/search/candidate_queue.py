@@ -180,6 +180,8 @@ class CandidateQueue:
         rows = sorted(range(len(costs)), key=costs.__getitem__)
         for place, row in enumerate(rows[:_ORIENTED_SAMPLES] if to_orient and not members.isolated else rows):
             optional = all_optional or (place > 0 and not members.isolated)
+            if optional and not self.early:
+                break
             one = Candidate(family, patterns[row], patterns[row], family.dimension, optional, features, row)
             self.push(costs[row], partial(self._orient, one) if to_orient else one, optional)
 

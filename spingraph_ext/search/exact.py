@@ -1,5 +1,6 @@
 """Step 6: which of a family's members have exactly its symmetry, and are of a wanted order and kind."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,26 +34,31 @@ def exact_members(family: FamilyArrays, constraints: Constraints, patterns: np.n
     """The patterns (b, N, 3) that no operation outside K brings within `gap` of themselves; one of each class."""
     if not len(patterns):
         return patterns
-    fingerprints = family.group.fingerprints(normalised(patterns))
-    keep = matches_identity(fingerprints, gap).sum(1) == len(family.subgroup.members)
+    scaled = normalised(patterns)
+    fingerprints, repeats = family.group.coset_fingerprints(scaled, family.subgroup.members)
+    keep = matches_identity(fingerprints, gap).sum(1) == repeats
     # A pattern that leaves one of K's free spin axes empty has a larger spin-only group. A collinear one cannot.
     free, used = family.group.free_axes, family.subgroup.free_axes_used
     if used and (used > 1 or len(free) < 3):
-        extents = np.linalg.svd(patterns @ free.T, compute_uv=False)
-        keep &= extents[:, used - 1] > max(gap, NEGLIGIBLE) * np.linalg.norm(patterns, axis=(1, 2))
+        squared_extents = np.linalg.eigvalsh(free @ (scaled.transpose(0, 2, 1) @ scaled) @ free.T)
+        keep &= squared_extents[:, -used] > max(gap, NEGLIGIBLE) ** 2
     if len(free) < 3 and constraints.orders != ALL_ORDERS:  # with locked axes, K does not fix the order
-        extents = np.linalg.svd(normalised(patterns), compute_uv=False)
+        extents = np.linalg.svd(scaled, compute_uv=False)
         keep &= np.isin((extents > _UNUSED_AXIS).sum(1), constraints.orders)
     if family.group.named:
         keep &= family.fill_the_cell(patterns)
-    patterns = patterns[keep][first_of_each_class(fingerprints[keep])]
+    patterns = patterns[first_of_each_class(fingerprints, keep.nonzero()[0].tolist())]
     if len(wanted := constraints.net_kinds) < 3 and len(patterns):
         patterns = patterns[[kind in wanted for kind in net_kinds(family.cell, patterns, NEGLIGIBLE)]]
     return patterns
 
 
-def first_of_each_class(fingerprints: np.ndarray) -> np.ndarray:
-    """The places of the first of each set of equivalent patterns, from their fingerprints (b, order)."""
-    if len(fingerprints) <= 1:
-        return np.arange(len(fingerprints))
-    return np.sort(np.unique(fingerprints.real.max(1).round(ROUNDING_DIGITS), return_index=True)[1])
+def first_of_each_class(fingerprints: np.ndarray, rows: Sequence[int] | None = None) -> list[int]:
+    """The first of each set of equivalent patterns, among some `rows` or all, from their fingerprints (b, order)."""
+    rows = range(len(fingerprints)) if rows is None else rows
+    if len(rows) <= 1:
+        return list(rows)
+    largest, first = fingerprints.real.max(1).round(ROUNDING_DIGITS).tolist(), dict[float, int]()
+    for row in rows:
+        first.setdefault(largest[row], row)
+    return list(first.values())

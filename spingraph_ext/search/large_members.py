@@ -8,9 +8,9 @@ are far more members than anyone could list, so they are drawn at random.
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.sparse import bsr_array, csr_array
 
 from spingraph_ext.lattice.tolerances import NEGLIGIBLE, ROUNDING, SAME_FINGERPRINT, TINY
 from spingraph_ext.search.balance import cancelling_signs
@@ -18,6 +18,9 @@ from spingraph_ext.search.constraints import Constraints
 from spingraph_ext.search.exact import Members, batch_size, exact_members
 from spingraph_ext.search.family import FamilyArrays
 from spingraph_ext.search.members import SHORTEST_FREE, SPREAD
+
+if TYPE_CHECKING:
+    from scipy.sparse import bsr_array, csr_array
 
 MOST_PIECES = 40  # for a search on coefficients; more have over 10¹² sign patterns
 _SAMPLES = 4  # of a continuum
@@ -43,8 +46,10 @@ def _pieces(family: FamilyArrays) -> np.ndarray:
     return np.unique(family.cell.local[first_of_orbit] if are_tied else first_of_orbit, return_inverse=True)[1]
 
 
-def _summing(labels: np.ndarray, weights: np.ndarray) -> csr_array:
+def _summing(labels: np.ndarray, weights: np.ndarray) -> "csr_array":
     """The matrix (labels, N) that sums over the sites with each label, with weights (N,)."""
+    from scipy.sparse import csr_array  # slow to import, and only large cells come here
+
     return csr_array((weights, (labels, np.arange(len(labels)))))
 
 
@@ -86,12 +91,14 @@ class LargeMemberSearch:
             yield Members(self._exact([self._free_member()]), isolated=False)
 
     @cached_property
-    def _spreading(self) -> bsr_array:
+    def _spreading(self) -> "bsr_array":
         """The matrix B (3N, 3 orbits) from the moment of each orbit's first site to its orbit, so that P_K = B Bᵀ.
 
         If the element with spin matrix O takes site i to the first site, S_i = Oᵀ S_first. The first site's own moment
         is confined by the mean spin matrix of the elements that fix it.
         """
+        from scipy.sparse import bsr_array
+
         subgroup = self.family.subgroup
         images = self.family.group.permutations[subgroup.members]
         firsts, orbits, sizes = np.unique(images.min(0), return_inverse=True, return_counts=True)
@@ -101,7 +108,7 @@ class LargeMemberSearch:
         return bsr_array((blocks, orbits, np.arange(len(orbits) + 1)))
 
     @cached_property
-    def _gathering(self) -> bsr_array:
+    def _gathering(self) -> "bsr_array":
         return self._spreading.T
 
     def _projected(self, pattern: np.ndarray) -> np.ndarray:
@@ -109,7 +116,7 @@ class LargeMemberSearch:
         return self.family.group.project((self._spreading @ (self._gathering @ pattern.ravel())).reshape(-1, 3))
 
     @cached_property
-    def _net(self) -> csr_array:
+    def _net(self) -> "csr_array":
         return _summing(self.sets, self.weights)
 
     def _cancelled(self, member: np.ndarray) -> np.ndarray:

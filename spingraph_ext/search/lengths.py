@@ -22,21 +22,24 @@ def equalised(blocks: np.ndarray, starts: np.ndarray) -> np.ndarray:
     The damping λ carries it through places where the rows of J are dependent.
     """
     solutions, previous_errors = [starts[:0]], np.full(len(starts), np.inf)
-    coefficients = starts
+    coefficients, rows = starts, blocks.transpose(0, 2, 1).copy()  # (orbits, 3, d)
     for step in range(_MOST_STEPS):
-        moments = np.tensordot(coefficients, blocks, (1, 1))
-        lengths = np.linalg.norm(moments, axis=2)
-        errors = np.abs(lengths - 1).max(1)
+        moments = (rows.reshape(-1, starts.shape[1]) @ coefficients.T).reshape(len(rows), 3, -1)  # (orbits, 3, s)
+        lengths = np.sqrt(np.einsum("ois,ois->os", moments, moments))
+        errors = np.abs(lengths - 1).max(0)
+        active = errors >= _CONVERGED
         solutions.append(coefficients[errors < _CONVERGED])
-        active = (errors >= _CONVERGED) & ((errors < _PROGRESS * previous_errors) | (step < _FREE_STEPS))
+        if step >= _FREE_STEPS:
+            active &= errors < _PROGRESS * previous_errors
         if not active.any():
             break
-        coefficients, previous_errors, lengths = coefficients[active], errors[active], lengths[active]
-        units = moments[active] / (lengths[:, :, None] + TINY)
-        jacobians = (blocks @ units[..., None])[..., 0]  # (s, orbits, d)
-        coefficients = coefficients - _damped_step(
-            jacobians, lengths - 1, _LEAST_DAMPING + _DAMPING * previous_errors**2
-        )
+        if not active.all():
+            coefficients, errors, lengths = coefficients[active], errors[active], lengths[:, active]
+            moments = moments.compress(active, axis=2)
+        units = moments / (lengths[:, None] + TINY)
+        jacobians = (units.transpose(0, 2, 1) @ rows).transpose(1, 0, 2)  # (s, orbits, d)
+        coefficients = coefficients - _damped_step(jacobians, lengths.T - 1, _LEAST_DAMPING + _DAMPING * errors**2)
+        previous_errors = errors
     return np.vstack(solutions)
 
 
@@ -44,10 +47,12 @@ def _damped_step(jacobians: np.ndarray, residuals: np.ndarray, damping: np.ndarr
     """Jᵀ (J Jᵀ + λ)⁻¹ r for each J (s, orbits, d). That equals (Jᵀ J + λ)⁻¹ Jᵀ r, and the smaller system is solved."""
     orbits, size = jacobians.shape[1:]
     transposed = jacobians.transpose(0, 2, 1)
-    shift = (damping * (jacobians**2).sum(2).max(1) + _NEVER_SINGULAR)[:, None, None] * np.eye(min(orbits, size))
+    matrices = jacobians @ transposed if orbits <= size else transposed @ jacobians
+    shifts = damping * np.einsum("sod,sod->so", jacobians, jacobians).max(1) + _NEVER_SINGULAR
+    np.einsum("sii->si", matrices)[:] += shifts[:, None]  # a view of the diagonals
     if orbits <= size:
-        return (transposed @ np.linalg.solve(jacobians @ transposed + shift, residuals[..., None]))[..., 0]
-    return np.linalg.solve(transposed @ jacobians + shift, transposed @ residuals[..., None])[..., 0]
+        return (transposed @ np.linalg.solve(matrices, residuals[..., None]))[..., 0]
+    return np.linalg.solve(matrices, transposed @ residuals[..., None])[..., 0]
 
 
 def sharpened(blocks: np.ndarray, solutions: np.ndarray) -> np.ndarray | None:
@@ -58,20 +63,24 @@ def sharpened(blocks: np.ndarray, solutions: np.ndarray) -> np.ndarray | None:
     At such a point some combination μ of the gradients vanishes, Jᵀ μ = Σ μ B Bᵀ c = 0. With that equation added,
     and μ as further unknowns, the root is a simple one and Newton's method finds it.
     """
-    combinations, sizes, _ = np.linalg.svd(_jacobians(blocks, solutions), full_matrices=False)
+    jacobians = _jacobians(blocks, solutions)
+    sizes = np.linalg.svd(jacobians, compute_uv=False)
     is_small = (sizes > _ALMOST_DEPENDENT[0] * sizes[:, :1]) & (sizes < _ALMOST_DEPENDENT[1] * sizes[:, :1])
     if not is_small.any():
         return None
     solutions = solutions.copy()
     for row in np.flatnonzero(is_small.any(1)):
         generic_weights = is_small[row] * np.sqrt(np.arange(sizes.shape[1]) + 1.0)
-        solutions[row] = _double_root(blocks, solutions[row], combinations[row] @ generic_weights)
+        combinations = np.linalg.svd(jacobians[row], full_matrices=False)[0]
+        solutions[row] = _double_root(blocks, solutions[row], combinations @ generic_weights)
     return solutions
 
 
 def _jacobians(blocks: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """The gradients B Bᵀ c (..., orbits, d) of half the squared lengths, at coefficients (..., d)."""
-    return (blocks @ np.tensordot(coefficients, blocks, (-1, 1))[..., None])[..., 0]
+    moments = coefficients.reshape(-1, blocks.shape[1]) @ blocks  # (orbits, s, 3)
+    gradients = (moments @ blocks.transpose(0, 2, 1)).transpose(1, 0, 2)
+    return gradients.reshape(*coefficients.shape[:-1], *blocks.shape[:2])
 
 
 def _double_root(blocks: np.ndarray, solution: np.ndarray, start: np.ndarray) -> np.ndarray:
@@ -92,10 +101,16 @@ def _double_root(blocks: np.ndarray, solution: np.ndarray, start: np.ndarray) ->
     return coefficients if np.abs(errors).max() < _CONVERGED else solution
 
 
-def freedom(blocks: np.ndarray, solution: np.ndarray, irreps: tuple[np.ndarray, ...]) -> int:
-    """The dimension of the set of solutions near one, not counting rotations of the spin axes that carry `irreps`."""
-    count = len(solution) - np.linalg.matrix_rank(_jacobians(blocks, solution), tol=NEGLIGIBLE)
-    # Rotations keep the family when they mix copies of one irrep, or turn the plane of a complex one.
+def freedom(blocks: np.ndarray, solution: np.ndarray) -> int:
+    """The dimension of the set of solutions near one."""
+    return len(solution) - int((np.linalg.svd(_jacobians(blocks, solution), compute_uv=False) > NEGLIGIBLE).sum())
+
+
+def rotations_of(irreps: tuple[np.ndarray, ...]) -> int:
+    """How many independent rotations of the spin axes keep a family that has these irreps on them.
+
+    They mix copies of one irrep, or turn the plane of a complex one.
+    """
     copies = max((sum(other is irrep for other in irreps) for irrep in irreps), default=0)
     planes = sum(irrep.shape[1] == 2 and np.linalg.det(irrep).min() > 0 for irrep in irreps)
-    return int(count - copies * (copies - 1) // 2 - planes)
+    return int(copies * (copies - 1) // 2 + planes)

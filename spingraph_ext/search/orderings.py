@@ -12,6 +12,7 @@ from spingraph_ext.lattice.tolerances import SAME_FINGERPRINT
 from spingraph_ext.search.constraints import Constraints
 from spingraph_ext.search.exact import first_of_each_class
 from spingraph_ext.search.family import FamilyArrays
+from spingraph_ext.search.signs import all_signs
 from spingraph_ext.vocabulary import SpinOrder
 
 MOST_SITES = 12
@@ -26,13 +27,11 @@ def applies(group: CompatibleGroup, constraints: Constraints) -> bool:
 
 def orderings(group: CompatibleGroup) -> tuple[np.ndarray, list[FamilyArrays]]:
     """One pattern (b, N, 3) of each class that needs the whole cell, and its family."""
-    size = len(group.cell)
-    bits = np.arange(2 ** (size - 1))[:, None] >> np.arange(size)[::-1] & 1  # site 0 is always up
-    signs = 1.0 - 2 * bits
+    signs = all_signs(len(group.cell))
     patterns = np.zeros((*signs.shape, 3))
     patterns[:, :, 2] = signs
     fingerprints = group.fingerprints(normalised(patterns))
-    rows = first_of_each_class(fingerprints)
+    rows = np.array(first_of_each_class(fingerprints))
     # An element that keeps a pattern multiplies it by ±1, the sign at the image of site 0. That is K's irrep.
     keeps = matches_identity(fingerprints[rows], SAME_FINGERPRINT)
     characters = keeps * signs[rows][:, group.permutations[:, 0]] + 0.0  # (b, order), zero outside K

@@ -41,7 +41,7 @@ def orientations(
     # Fingerprints are linear, so those of nine patterns give those of every turn.
     parts = pattern @ np.eye(9).reshape(9, 3, 3) / np.linalg.norm(pattern)
     fingerprints = turns.reshape(-1, 9) @ group.fingerprints(parts)
-    distinct = first_of_each_class(fingerprints)
+    distinct = np.array(first_of_each_class(fingerprints))
     keeps = matches_identity(fingerprints[distinct], SAME_FINGERPRINT)
     best = np.argsort(-keeps.sum(1), kind="stable")[:_MOST]
     keeps, orders = keeps[best], keeps[best].sum(1)

@@ -9,6 +9,16 @@ _LONG_SUM = 10  # terms, past which trying every choice of their signs costs mor
 _MOST_SUMS = 2**18
 
 
+def all_signs(count: int) -> np.ndarray:
+    """Every row (2^(count - 1), count) of ±1 that begins with +1, in the order of binary numbers."""
+    return 1.0 - 2 * (np.arange(2 ** (count - 1))[:, None] >> np.arange(count)[::-1] & 1)
+
+
+def batched_signs(count: int, batch: int) -> Iterator[np.ndarray]:
+    """The same rows, in batches of up to `batch`."""
+    return iter([all_signs(count)]) if 2 ** (count - 1) <= batch else sign_solutions(np.eye(count), batch)
+
+
 def sign_solutions(values: np.ndarray, batch: int = 1024) -> Iterator[np.ndarray]:
     """Batches (b, d) of all the coefficients c, up to one common sign, that make each entry of c @ values ±1.
 

@@ -152,14 +152,14 @@ def test_a_garnet_is_not_walked_for_twenty_orderings(monkeypatch):
     garnet = from_space_group(
         ["Y", "Fe", "Fe", "O"], positions, spacegroup=230, cellpar=[12.376] * 3 + [90] * 3, primitive_cell=True
     )
-    walked, original = [], signs.sign_solutions
+    walked, original = [], signs.batched_signs
 
     def counting(*arguments):
         for batch in original(*arguments):
             walked.append(len(batch))
             yield batch
 
-    monkeypatch.setattr("spingraph_ext.search.members.sign_solutions", counting)
+    monkeypatch.setattr("spingraph_ext.search.members.batched_signs", counting)
     results = generate(garnet, "Fe", order="collinear", equal_moments=True, max_cell_size=1, limit=20)
     assert len(results) == 20 and 20 <= sum(walked) < 2**12
     assert any(abs(r.get_initial_magnetic_moments().sum()) == 20 for r in results[:3])  # the real ferrimagnet
