@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from ase import Atoms, units
 from pymatgen.core import Element, IStructure, Species, Structure
-from pymatgen.io.ase import AseAtomsAdaptor
 
 from spingraph_ext.adapters.moment_values import plain_moments, site_moments
 from spingraph_ext.adapters.structure import MagneticStructure
@@ -73,6 +72,8 @@ class AseAdapter:
     @staticmethod
     def to_magnetic(atoms: Atoms) -> MagneticStructure:
         """The atoms in their own order and frame. A missing non-periodic cell vector becomes a normal one."""
+        from pymatgen.io.ase import AseAtomsAdaptor  # it imports much of scipy, which takes half a second
+
         moments = moments_of(_require(atoms, Atoms))
         bare = atoms.copy()
         bare.set_cell(_full_cell(atoms))
@@ -101,6 +102,8 @@ class AseAdapter:
     @staticmethod
     def from_magnetic(structure: MagneticStructure) -> Atoms:
         """Atoms with (n,) or (n, 3) initial moments. ASE has no shared or partly occupied sites."""
+        from pymatgen.io.ase import AseAtomsAdaptor
+
         plain = PymatgenAdapter.from_magnetic(structure)
         for index, site in enumerate(plain):
             if not site.is_ordered:

@@ -10,6 +10,7 @@ from pymatgen.core import Structure
 
 from spingraph_ext.adapters import record_upkeep as upkeep
 from spingraph_ext.adapters.moment_values import as_vectors, plain_moments, settle_moments, site_moments
+from spingraph_ext.adapters.templates import Template
 from spingraph_ext.errors import SpinGraphError
 
 
@@ -56,6 +57,16 @@ class EditedStructure(Structure):
     def from_sites(cls, *args: Any, **kwargs: Any) -> Self:
         """As Structure.from_sites. Provenance in `properties` is kept only if it fits these sites in this order."""
         return super().from_sites(*args, **kwargs)._with_checked_record()
+
+    @classmethod
+    def _from_template(cls, template: Template, moments: np.ndarray, properties: dict) -> Self:
+        """With finite moments (n,) or (n, 3) and further properties. The species of the template carry no spin."""
+        new = cls(template.lattice, [], [], template.charge)
+        new._sites = template.sites(magmom=moments.tolist())
+        new._properties = deepcopy(template.properties) | properties
+        vectors = as_vectors(moments, len(moments))
+        new._described = upkeep.Snapshot(template.lattice.matrix, template.positions, template.species, vectors)
+        return new
 
     @property
     def moments(self) -> np.ndarray:

@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import numpy as np
 from pymatgen.core import Lattice, SymmOp
-from scipy.linalg import polar
 
 from spingraph_ext.adapters import magnetic_cells as cells
 from spingraph_ext.adapters import record_upkeep as upkeep
@@ -100,7 +99,8 @@ class MagneticStructure(EditedStructure):
 
         properties = self._updated(update)
         super().apply_operation(symm_op, fractional)
-        self._turn(range(len(self)), polar(matrix)[0], getattr(symm_op, "time_reversal", 1))
+        left, _, right = np.linalg.svd(matrix)  # without its stretches, the matrix is the rotation left @ right
+        self._turn(range(len(self)), left @ right, getattr(symm_op, "time_reversal", 1))
         self.properties = properties
         return self
 

@@ -180,7 +180,7 @@ def listing(crystal: CrystalLike, options: Options, exhaustive: bool = False) ->
     chemistry = results.crystal.chemistry
     stream = Stream(results.request, constraints(results.crystal, options), chemistry, shipped_prior(), exhaustive)
     found = ResultFilter(results.request, options).apply(stream, exhaustive=options.limit is None)
-    return Listing(results.structures(found), results.crystal.notes, stream.candidates.__len__)
+    return Listing(results.structures(found), results.crystal.notes, stream.waiting)
 
 
 def _plan(crystal: CrystalLike, options: Options) -> ResultBuilder:

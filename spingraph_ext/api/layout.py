@@ -11,6 +11,7 @@ from pymatgen.core import Lattice, Structure
 from spingraph_ext.adapters.convert import as_magnetic
 from spingraph_ext.adapters.crystal_arrays import Crystal
 from spingraph_ext.adapters.structure import MagneticStructure
+from spingraph_ext.adapters.templates import Template, copy_of
 from spingraph_ext.api.selection import MagneticCrystal
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.integer import cell_index, cell_points, contains, hermite, rounded, volume
@@ -88,16 +89,15 @@ class Layout:
     def build(self, moments: np.ndarray, provenance: dict[str, Any]) -> Any:
         """Atoms if the input was Atoms, else a MagneticStructure, with moments (atoms,) or (atoms, 3)."""
         moments = moments.round(12) + 0.0
-        if not isinstance(self.crystal.original, Atoms):
-            return self._structure(MagneticStructure, {"magmom": moments.tolist()}, {"spingraph": provenance})
-        atoms = self._atoms.copy()
-        atoms.info = {**(atoms.info and deepcopy(atoms.info)), "spingraph": provenance}
-        atoms.arrays["initial_magmoms"] = moments
-        return atoms
+        if isinstance(self.crystal.original, Atoms):
+            atoms = copy_of(self._atoms)
+            atoms.info["spingraph"], atoms.arrays["initial_magmoms"] = provenance, moments
+            return atoms
+        return MagneticStructure._from_template(self._template, moments, {"spingraph": provenance})
 
     def bare_structure(self) -> Structure:
         """The cell without moments."""
-        return self._structure(Structure, {}, {})
+        return self._template.structure()
 
     @cached_property
     def _atoms(self) -> Atoms:
@@ -110,7 +110,7 @@ class Layout:
         return atoms
 
     @cached_property
-    def _template(self) -> tuple[Lattice, list[Any], np.ndarray, float | None, dict, list[Any], dict]:
+    def _template(self) -> Template:
         source = self.crystal.as_structure
         matrix = self.matrix @ np.linalg.solve(self.crystal.parent.input_matrix, source.lattice.matrix)
         lattice, sites = Lattice(matrix, pbc=source.lattice.pbc), [source[atom] for atom in self.sources]
@@ -118,15 +118,8 @@ class Layout:
         data = {k: [v[a] for a in self.sources] for k, v in source.site_properties.items() if k not in _STALE_SITE_DATA}
         properties = {key: value for key, value in source.properties.items() if key not in _STALE_INFO}
         positions = np.round(lattice.get_fractional_coords(self.positions), 14) + 0.0
-        return lattice, [s.species for s in sites], positions, charge, data, [s._label for s in sites], properties
-
-    def _structure(self, cls: type[Structure], site_data: dict[str, Any], record: dict[str, Any]) -> Any:
-        lattice, species, positions, charge, data, labels, properties = self._template
-        data = {key: [deepcopy(value) for value in values] for key, values in data.items()} | site_data
-        properties = deepcopy(properties) | record
-        return cls(
-            lattice, species, positions.copy(), charge, site_properties=data, labels=labels, properties=properties
-        )
+        species, labels = [site.species for site in sites], [site._label for site in sites]
+        return Template(lattice, species, positions, charge, data, labels, properties)
 
 
 def with_moments(target: Crystal, moments: np.ndarray, provenance: dict[str, Any] | None = None) -> Any:

@@ -3,21 +3,35 @@
 import math
 from collections.abc import Iterator
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from spingraph_ext.api.layout import Layout
 from spingraph_ext.api.selection import MagneticCrystal
-from spingraph_ext.labels.naming.name import Description
+from spingraph_ext.labels.naming.name import names
+from spingraph_ext.labels.naming.shells import shells
 from spingraph_ext.labels.symmetry import EXACT, Symmetry
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.crystal import element_of
 from spingraph_ext.lattice.propagation import Vector, Waves
-from spingraph_ext.search.finishing import RankedStructure
+from spingraph_ext.search.finishing import FinishedBatch, RankedStructure
 from spingraph_ext.search.request import Request
 
 PROVENANCE_VERSION = 1
+_HELD_WAVE = 1e-7  # μB, the least amplitude of a wave that a pattern is said to hold
+_WANTED_LENGTH = 1e-6  # the error, as a share, of the squared length of a moment that has its wanted length
+
+
+class _Description(NamedTuple):
+    """What a structure's object says of its moments."""
+
+    moments: np.ndarray  # (atoms,) or (atoms, 3), μB
+    q: list[list[str]]
+    name: str
+    shells: str
+    equal_moments: bool
 
 
 class ResultBuilder:
@@ -27,7 +41,7 @@ class ResultBuilder:
         self.crystal, self.request, self.name, self.given = crystal, request, name, given or []
         self._elements = [element_of(species) for species in crystal.primitive[1]]
         self._layouts: dict[bytes, Layout] = {}
-        self._names: dict[bytes, tuple[np.ndarray, list[Vector], list[list[str]]]] = {}
+        self._named: dict[bytes, tuple[np.ndarray, list[Vector], list[list[str]]]] = {}
 
     def layout(self, cell: MagneticCell) -> Layout:
         """The atoms on which patterns of a primitive magnetic cell are returned."""
@@ -36,14 +50,23 @@ class ResultBuilder:
             self._layouts[key] = Layout(self.crystal, cell, self.request.supercell)
         return self._layouts[key]
 
-    def vectors(self, cell: MagneticCell, pattern: np.ndarray, as_text: bool = False) -> list[Any]:
+    def vectors(self, cell: MagneticCell, pattern: np.ndarray) -> list[Vector]:
         """The propagation vectors of a pattern (N, 3), one of each pair ±q, in the user's cell."""
-        if (key := cell.form.tobytes()) not in self._names:
-            waves, names = self._named_waves(cell)
-            self._names[key] = waves.phases(cell.points).T / cell.cells, names, [list(map(str, name)) for name in names]
-        transform, names, texts = self._names[key]
-        held = (np.abs(transform @ pattern.reshape(-1, cell.cells, 3)).max((0, 2)) > 1e-7).tolist()
-        return [list(text) for text in compress(texts, held)] if as_text else list(compress(names, held))
+        return list(compress(self._waves(cell)[1], self._held_waves(cell, pattern[None])[0]))
+
+    def _waves(self, cell: MagneticCell) -> tuple[np.ndarray, list[Vector], list[list[str]]]:
+        """The Fourier transform (cells, m) to the waves that a cell can hold, their vectors, and those as text."""
+        if (key := cell.form.tobytes()) not in self._named:
+            waves, vectors = self._named_waves(cell)
+            texts = [list(map(str, vector)) for vector in vectors]
+            self._named[key] = waves.phases(cell.points) / cell.cells, vectors, texts
+        return self._named[key]
+
+    def _held_waves(self, cell: MagneticCell, patterns: np.ndarray) -> list[list[bool]]:
+        """Whether each pattern (b, N, 3) holds each of the cell's waves."""
+        transform = self._waves(cell)[0]
+        amplitudes = (patterns.transpose(0, 2, 1).reshape(-1, cell.cells) @ transform.view(float)).view(complex)
+        return (np.abs(amplitudes).reshape(len(patterns), -1, transform.shape[1]).max(1) > _HELD_WAVE).tolist()
 
     def wave_names(self, waves: Waves) -> list[Vector]:
         """Each of some requested waves, -q included, in the user's cell."""
@@ -55,15 +78,20 @@ class ResultBuilder:
         parent, waves = cell.parent, self.request.waves
         if waves is None:
             return Waves.of_lattice(cell.form).pairs(parent.lattice, parent.input_matrix)
-        names: dict[int, Vector] = {}
+        named: dict[int, Vector] = {}
         for vector, place in zip(self.given, waves.places(self.given, parent.input_matrix).tolist(), strict=True):
-            if waves.fit(cell.form)[place] and waves.opposite[place] not in names:
-                names.setdefault(place, vector)
-        return waves.select(np.array(list(names))), list(names.values())
+            if waves.fit(cell.form)[place] and waves.opposite[place] not in named:
+                named.setdefault(place, vector)
+        return waves.select(np.array(list(named))), list(named.values())
 
     def structures(self, found: Iterator[RankedStructure]) -> Iterator[Any]:
+        """The user's objects, ranked from 1. A batch is described when its first structure comes."""
+        described: WeakKeyDictionary[FinishedBatch, list[_Description]] = WeakKeyDictionary()
         for rank, one in enumerate(found, 1):
-            yield self.structure(one.cell, one.pattern, one.symmetry, one.free_parameters, rank)
+            batch, row = one.place or (FinishedBatch(one.cell, one.pattern[None], [one.symmetry]), 0)
+            if (descriptions := described.get(batch)) is None:
+                descriptions = described[batch] = self._describe(batch)
+            yield self._object(one.cell, descriptions[row], one.symmetry, one.free_parameters, {"rank": rank})
 
     def structure(
         self,
@@ -75,26 +103,47 @@ class ResultBuilder:
         probability: float | None = None,
     ) -> Any:
         """The user's object for a pattern (N, 3) whose maximal symmetry is known."""
-        group, layout = self.request.groups[0], self.layout(cell)
-        labels = {"g0": symmetry.g0, "l0": symmetry.l0, "k_index": symmetry.k_index}
-        words = Description(cell, pattern, EXACT)
+        standing: dict[str, float] = {} if rank is None else {"rank": rank}
+        if probability is not None:
+            standing["probability"] = math.floor(probability * 1e6) / 1e6  # down, so that a list never sums past 1
+        (description,) = self._describe(FinishedBatch(cell, pattern[None], [symmetry]))
+        return self._object(cell, description, symmetry, free_parameters, standing)
+
+    def _describe(self, batch: FinishedBatch) -> list[_Description]:
+        cell, patterns = batch.cell, batch.patterns
+        moments = list(self.layout(cell).spread(cell, patterns))
+        if not self.request.named and not self.request.magnetic:  # collinear moments are then tied to no axis
+            for row in np.flatnonzero(~patterns[:, :, :2].any((1, 2))).tolist():
+                moments[row] = moments[row][:, 2]
+        texts = self._waves(cell)[2]
+        q = [[text.copy() for text in compress(texts, held)] for held in self._held_waves(cell, patterns)]
+        labels = [(symmetry.order, symmetry.kind) for symmetry in batch.symmetries]
+        words = names(cell, patterns, EXACT, labels, self._elements), shells(cell, patterns, EXACT)
+        squares = np.einsum("bni,bni->bn", patterns, patterns) / self.crystal.lengths[cell.local] ** 2
+        are_equal = (np.abs(squares - 1).max(1) < _WANTED_LENGTH).tolist()
+        return list(map(_Description, moments, q, *words, are_equal))
+
+    def _object(
+        self,
+        cell: MagneticCell,
+        description: _Description,
+        symmetry: Symmetry,
+        free_parameters: int,
+        standing: dict[str, float],
+    ) -> Any:
+        layout, bns = self.layout(cell), symmetry.bns if self.request.magnetic else None
+        labels = {"parent": self.name, "bns": bns, "g0": symmetry.g0, "l0": symmetry.l0, "k_index": symmetry.k_index}
         provenance = {
             "version": PROVENANCE_VERSION,
             **layout.geometry(),
-            "q": self.vectors(cell, pattern, as_text=True),
-            "symmetry": {"parent": self.name, "bns": symmetry.bns if group.magnetic else None, **labels},
+            "q": description.q,
+            "symmetry": labels,
             "order": symmetry.order,
             "kind": symmetry.kind,
-            "name": words.name(symmetry.order, symmetry.kind, self._elements),
-            "shells": words.shells(),
+            "name": description.name,
+            "shells": description.shells,
             "free_parameters": free_parameters,
-            "equal_moments": bool(np.abs((pattern**2).sum(1) / self.crystal.lengths[cell.local] ** 2 - 1).max() < 1e-6),
+            "equal_moments": description.equal_moments,
+            **standing,
         }
-        if rank is not None:
-            provenance["rank"] = rank
-        if probability is not None:
-            provenance["probability"] = math.floor(probability * 1e6) / 1e6  # down, so that a list never sums past 1
-        moments = layout.spread(cell, pattern)
-        if not group.named and not group.magnetic and not pattern[:, :2].any():
-            moments = moments[:, 2]
-        return layout.build(moments, provenance)
+        return layout.build(description.moments, provenance)

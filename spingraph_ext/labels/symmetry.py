@@ -11,8 +11,9 @@ from spingraph_ext.groups.compatible import cell_group
 from spingraph_ext.groups.spin_group import SpinGroup
 from spingraph_ext.labels.extent import keeps_or_reverses_k
 from spingraph_ext.labels.kind import net_kinds
-from spingraph_ext.labels.naming.name import Description
-from spingraph_ext.labels.numbers import bns_number, space_group_number
+from spingraph_ext.labels.naming.name import names
+from spingraph_ext.labels.naming.shells import shells
+from spingraph_ext.labels.numbers import magnetic_group_number, space_group_number
 from spingraph_ext.labels.stabiliser import Spatial, best_rotations, magnetic_stabiliser, smallest_cell, spin_stabiliser
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.integer import IDENTITY
@@ -29,6 +30,16 @@ _Z_FIRST = np.eye(3)[[2, 0, 1]]
 class _SpinFrame(NamedTuple):
     order: SpinOrder
     axes: np.ndarray  # (3, 3) Cartesian rows, the principal axes of the moments; the first `order` span them
+
+
+def spin_frames(patterns: np.ndarray, tolerance: float) -> tuple[list[SpinOrder], np.ndarray]:
+    """The order of each pattern (b, N, 3), and its principal axes (b, 3, 3) as rows, the most used first."""
+    if not patterns[:, :, :2].any() and patterns[:, :, 2].any(1).all():
+        return [SpinOrder.COLLINEAR] * len(patterns), _Z_FIRST[None].repeat(len(patterns), axis=0)
+    axes = np.linalg.eigh(patterns.transpose(0, 2, 1) @ patterns)[1]  # columns, the least used first
+    # The largest squared distance of any moment from the best plane, from the best line, and from zero.
+    distances = np.cumsum((axes.transpose(0, 2, 1) @ patterns.transpose(0, 2, 1)) ** 2, axis=1).max(2)
+    return list(map(SpinOrder, (distances > tolerance**2).sum(1).tolist())), axes.transpose(0, 2, 1)[:, ::-1]
 
 
 class Symmetry:
@@ -62,17 +73,17 @@ class Symmetry:
 
     @cached_property
     def _frame(self) -> _SpinFrame:
-        if self._moments[:, 2].any() and not self._moments[:, :2].any():
-            return _SpinFrame(SpinOrder.COLLINEAR, _Z_FIRST)
-        axes = np.linalg.eigh(self._moments.T @ self._moments)[1].T  # the least used first
-        # The largest squared distance of any moment from the best plane, from the best line, and from zero.
-        distances = np.cumsum((self._moments @ axes.T) ** 2, axis=1).max(0)
-        return _SpinFrame(SpinOrder(int((distances > self._tolerance**2).sum())), axes[::-1])
+        orders, axes = spin_frames(self._moments[None], self._tolerance)
+        return _SpinFrame(orders[0], axes[0])
+
+    @cached_property
+    def _order(self) -> SpinOrder:
+        return self._frame.order
 
     @property
     def order(self) -> str:
         """ "collinear", "coplanar", "noncoplanar" or "nonmagnetic"."""
-        return self._frame.order.label
+        return self._order.label
 
     @cached_property
     def _spins(self) -> np.ndarray:
@@ -111,10 +122,15 @@ class Symmetry:
         return cell_group(*operations, "none" if order == SpinOrder.NONCOPLANAR else "full")
 
     @cached_property
-    def _magnetic(self) -> tuple[np.ndarray, np.ndarray]:
-        """The places (m,) of the operations that the magnetic space group has, and their spin matrices (m, 3, 3)."""
+    def _magnetic_signs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The places (m,) of the operations that the magnetic space group has, and -1 (m,) for the primed ones."""
         spatial = (self._operations, self._shifts, self._permutations)
-        kept, signs = magnetic_stabiliser(self._cell, spatial, self._moments, self._tolerance)
+        return magnetic_stabiliser(self._cell, spatial, self._moments, self._tolerance)
+
+    @cached_property
+    def _magnetic(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those places (m,), and the operations' spin matrices (m, 3, 3)."""
+        kept, signs = self._magnetic_signs
         return kept, signs[:, None, None] * self._cell.parent.axial[self._operations[kept]]
 
     @cached_property
@@ -126,7 +142,8 @@ class Symmetry:
     @cached_property
     def bns(self) -> str:
         """The BNS number of the magnetic space group, such as "166.101"."""
-        return bns_number(self.magnetic_operations)
+        kept, signs = self._magnetic_signs
+        return magnetic_group_number(self._cell, self._operations[kept], self._shifts[kept], signs < 0)
 
     @property
     def bns_symbol(self) -> str:
@@ -153,7 +170,7 @@ class Symmetry:
     @property
     def k_index(self) -> int:
         """How many primitive cells of G0 one of L0 holds."""
-        return int((self._operations == 0).sum())
+        return len(self._operations) - int(np.count_nonzero(self._operations))
 
     @cached_property
     def kind(self) -> str:
@@ -173,13 +190,13 @@ class Symmetry:
         """The field's name, such as "G-type antiferromagnet", or else a plain description; see docs/names.md."""
         own = self._without_induced or self
         elements = self._elements or [f"species {kind + 1}" for kind in self._cell.parent.kinds]
-        return Description(own._cell, own._moments, own._tolerance).name(own.order, own.kind, elements)
+        return names(own._cell, own._moments[None], own._tolerance, [(own.order, own.kind)], elements)[0]
 
     @cached_property
     def shells(self) -> str:
         """How the nearest three shells of magnetic neighbours are aligned, such as "50% AF, AF, FM"."""
         own = self._without_induced or self
-        return Description(own._cell, own._moments, own._tolerance).shells()
+        return shells(own._cell, own._moments[None], own._tolerance)[0]
 
     @property
     def parent_lattice(self) -> np.ndarray:

@@ -1,11 +1,15 @@
 """Step 7: recognising structures and families that the whole symmetry of the crystal relates."""
 
+from collections import defaultdict
+
 import numpy as np
 
 from spingraph_ext.groups.compatible import CompatibleGroup, normalised
 from spingraph_ext.groups.parent_group import ParentGroup
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.integer import same_lattices
+
+Mark = tuple[CompatibleGroup, complex]  # the group of a standard cell, and a pattern's largest fingerprint under it
 
 _STEP = 1e-7  # of fingerprints of patterns with unit norm; their real and imaginary parts must both agree
 
@@ -21,7 +25,9 @@ class Equivalence:
         self._groups: dict[bytes, CompatibleGroup] = {}
         self._frames: dict[bytes, tuple[CompatibleGroup, np.ndarray, np.ndarray]] = {}
         self._standards: dict[int, list[CompatibleGroup]] = {}
-        self._met: dict[tuple[int, int, int], list[tuple[complex, object]]] = {}
+        # For each standard cell and dimension, the largest fingerprints and their owners, by their rounded real part.
+        self._met: dict[tuple[CompatibleGroup, int], dict[int, tuple[tuple[complex, object], ...]]] = defaultdict(dict)
+        self._patterns_met = 0
 
     def adopt(self, group: CompatibleGroup) -> None:
         """Reuse a group that the search has built, if it is the whole symmetry of its cell."""
@@ -55,9 +61,18 @@ class Equivalence:
 
     def is_new(self, cell: MagneticCell, pattern: np.ndarray) -> bool:
         """Whether no equivalent of a pattern (N, 3), at any common scale, has been met. It now has."""
-        group, patterns = self.standard(cell, normalised(pattern[None]))
-        mark = object()
-        return self._first(group, 0, group.fingerprints(patterns)[0], mark) is mark
+        return self.is_new_mark(self.marks(cell, pattern[None])[0])
+
+    def marks(self, cell: MagneticCell, patterns: np.ndarray) -> list[Mark]:
+        """What the class of each pattern (b, N, 3) is known by. Asking for them does not count as meeting them."""
+        group, patterns = self.standard(cell, normalised(patterns))
+        return [(group, value) for value in _largest(group.fingerprints(patterns))]
+
+    def is_new_mark(self, mark: Mark) -> bool:
+        """Whether the class with this mark has not been met. It now has."""
+        group, value = mark
+        self._patterns_met += 1
+        return self._first(group, 0, value, self._patterns_met) == self._patterns_met
 
     def first_owner(self, cell: MagneticCell, basis: np.ndarray, owner: object) -> object:
         """The `owner` that came with the first equivalent of the family with this orthogonal basis (d, N, 3).
@@ -67,21 +82,27 @@ class Equivalence:
         """
         group, basis = self.standard(cell, normalised(basis))
         if not len(self.group.free):
-            return self._first(group, len(basis), (group.locked_fingerprints(basis) ** 2).sum(0), owner)
+            fingerprints = (group.locked_fingerprints(basis) ** 2).sum(0)
+            return self._first(group, len(basis), _largest(fingerprints[None])[0], owner)
         # With free spins, reading it between two sets of site weights leaves a spin matrix M for each image. A spin
         # rotation takes M to O M Oᵀ, and so keeps tr M, tr M M and tr M Mᵀ.
         left, right = group.site_probes @ basis, group.site_probes**2 @ basis
         matrices = np.einsum("dgi,dgj->gij", left, right) / 3
         quadratic = np.einsum("gij,gji->g", matrices, matrices) + np.einsum("gij,gij->g", matrices, matrices) / 2
-        return self._first(group, len(basis), quadratic / len(basis) + np.einsum("gii->g", matrices), owner)
+        fingerprints = quadratic / len(basis) + np.einsum("gii->g", matrices)
+        return self._first(group, len(basis), _largest(fingerprints[None])[0], owner)
 
-    def _first(self, group: CompatibleGroup, dimension: int, fingerprints: np.ndarray, owner: object) -> object:
-        """The owner of the class with these fingerprints (order,). Rounding can put it in a neighbouring slot."""
-        value = complex(fingerprints[fingerprints.real.argmax()])
-        slot = round(value.real / _STEP)
+    def _first(self, group: CompatibleGroup, dimension: int, value: complex, owner: object) -> object:
+        """The owner of the class with this largest fingerprint. Rounding can put it in a neighbouring slot."""
+        slot, met = round(value.real / _STEP), self._met[group, dimension]
         for near in (slot - 1, slot, slot + 1):
-            for other, first in self._met.get((id(group), dimension, near), ()):
+            for other, first in met.get(near, ()):
                 if abs(value - other) < _STEP:
                     return first
-        self._met.setdefault((id(group), dimension, slot), []).append((value, owner))
+        met[slot] = (*met.get(slot, ()), (value, owner))
         return owner
+
+
+def _largest(fingerprints: np.ndarray) -> list[complex]:
+    """The one with the largest real part in each row (b, order)."""
+    return fingerprints[np.arange(len(fingerprints)), fingerprints.real.argmax(1)].tolist()

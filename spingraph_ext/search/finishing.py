@@ -1,11 +1,13 @@
 """Step 7: from a pattern to a structure, with its maximal symmetry and in the lower of its two hands."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from spingraph_ext.groups.compatible import CompatibleGroup
 from spingraph_ext.groups.parent_group import ParentGroup
+from spingraph_ext.labels.exact import exact_symmetries
 from spingraph_ext.labels.symmetry import Symmetry
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.tolerances import ROUNDING
@@ -19,6 +21,15 @@ _SPANNED = 1e-6  # the singular value, as a share of the largest, from which the
 
 
 @dataclass(frozen=True, eq=False)
+class FinishedBatch:
+    """Structures of one cell that were finished together, and can be described together."""
+
+    cell: MagneticCell
+    patterns: np.ndarray  # (b, N, 3), μB
+    symmetries: list[Symmetry]
+
+
+@dataclass(frozen=True, eq=False)
 class RankedStructure:
     """A structure as arrays, in its primitive magnetic cell."""
 
@@ -27,6 +38,7 @@ class RankedStructure:
     symmetry: Symmetry
     free_parameters: int
     probability: float | None = None  # that the crystal orders like this, and like no earlier one of the list
+    place: tuple[FinishedBatch, int] | None = None  # the batch that it came in, and its row
 
     @property
     def is_parallel(self) -> bool:
@@ -48,18 +60,23 @@ class Finisher:
 
         K_max is recomputed from the moments, under the whole symmetry of the crystal.
         """
-        cell = group.cell
-        symmetry = self._symmetry(cell, pattern)
-        if (image := lower_hand(group, pattern, symmetry, self._magnetic)) is not None:
-            pattern, symmetry = image, self._symmetry(cell, image)
-        moments = pattern * self._lengths[cell.local, None]
-        return RankedStructure(cell, moments, symmetry, dimension or self._dimension(cell, pattern))
+        return replace(self.finished_together(group, pattern[None], [dimension])[0], place=None)
 
-    def _symmetry(self, cell: MagneticCell, pattern: np.ndarray) -> Symmetry:
-        whole = self.spin_classes.whole_group(cell)
-        keeps = whole.stabilisers(pattern[None])[0]
-        spatial = (whole.operations[keeps], whole.shifts[keeps], whole.permutations[keeps])
-        return Symmetry(cell, pattern, spatial=spatial)
+    def finished_together(
+        self, group: CompatibleGroup, patterns: np.ndarray, dimensions: Sequence[int | None]
+    ) -> list[RankedStructure]:
+        """The same for several patterns (b, N, 3)."""
+        cell, whole = group.cell, self.spin_classes.whole_group(group.cell)
+        symmetries, patterns = exact_symmetries(whole, patterns), patterns.copy()
+        for row, symmetry in enumerate(symmetries):
+            if (image := lower_hand(group, patterns[row], symmetry, self._magnetic)) is not None:
+                patterns[row], symmetries[row] = image, exact_symmetries(whole, image[None])[0]
+        batch = FinishedBatch(cell, patterns * self._lengths[cell.local, None], symmetries)
+        known = [given or self._dimension(cell, patterns[row]) for row, given in enumerate(dimensions)]
+        return [
+            RankedStructure(cell, batch.patterns[row], symmetries[row], dimension, place=(batch, row))
+            for row, dimension in enumerate(known)
+        ]
 
     def _dimension(self, cell: MagneticCell, pattern: np.ndarray) -> int:
         """That of the space which K_max fixes: the mean over it of the trace on the sites times that on the spins."""

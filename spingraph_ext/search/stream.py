@@ -1,5 +1,6 @@
 """The whole list of a request: first the places that the prior fills, then the rest, verified and without repeats."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -11,9 +12,10 @@ from spingraph_ext.chemistry.descriptors import Environment
 from spingraph_ext.chemistry.sites import Chemistry
 from spingraph_ext.graph.fourier import support
 from spingraph_ext.lattice.integer import IDENTITY
+from spingraph_ext.search.batching import batches
 from spingraph_ext.search.candidates import Candidate, Candidates
 from spingraph_ext.search.constraints import Constraints
-from spingraph_ext.search.equivalence import Equivalence
+from spingraph_ext.search.equivalence import Equivalence, Mark
 from spingraph_ext.search.finishing import Finisher, RankedStructure
 from spingraph_ext.search.hidden import warn_of_hidden_altermagnets
 from spingraph_ext.search.pool import Pool, draw
@@ -23,9 +25,12 @@ from spingraph_ext.search.ranking.prior import Prior
 from spingraph_ext.search.ranking.scoring import ScoredBatch, Scorer
 from spingraph_ext.search.request import Request
 from spingraph_ext.search.verify import verify
-from spingraph_ext.vocabulary import KINDS, SpinOrder
+from spingraph_ext.vocabulary import SpinOrder
 
 EARLY_PLACES = 32
+_MOST_AHEAD = 2048  # candidates that are finished before they are asked for
+_PART_AHEAD = 4  # and they are at most one in so many of those before, unless all will be taken
+_BONDS = 20  # roughly, of one site; names and shells have an entry for each
 
 
 class Stream:
@@ -42,7 +47,8 @@ class Stream:
         self.request, self.constraints = request, replace(constraints, orders=request.orders, kinds=request.kinds)
         warn_of_hidden_altermagnets(request, self.constraints)
         self.candidates = Candidates(request, self.constraints, exhaustive)
-        self._source = iter(self.candidates)
+        self._source, self._exhaustive = iter(self.candidates), exhaustive
+        self._ready: deque[RankedStructure] = deque()
         self._finisher = Finisher(request, self.constraints)
         self.scorer = Scorer(Environment(chemistry.on(request.parent), request.sites), prior)
 
@@ -54,7 +60,17 @@ class Stream:
         chances = np.concatenate([np.zeros(0), *(one.chances for one in self._scored)])
         pooled = [self.pool.candidates[row] for row in np.argsort(-chances, kind="stable")]
         rest = chain(pooled, self.pool.others, (candidate for _, candidate in self._source))
-        yield from self._structures((candidate, None) for candidate in rest if not candidate.optional)
+        needed = (candidate for candidate in rest if not candidate.optional)
+        done = EARLY_PLACES
+        while ahead := list(islice(needed, self._reach(done))):
+            done += len(ahead)
+            self._ready.extend(self._finished(ahead))
+            while self._ready:
+                yield self._ready.popleft()
+
+    def waiting(self) -> int:
+        """Roughly how many more structures there are."""
+        return len(self._ready) + len(self.candidates)
 
     def picks(self) -> Iterator[RankedStructure]:
         """Structures of the pool with their probabilities, each the one that adds the most to the list so far."""
@@ -77,12 +93,12 @@ class Stream:
     @cached_property
     def _scored(self) -> list[ScoredBatch]:
         """A structure that lacks some of the given q falls far back."""
-        waves, batches = self.request.waves, self.pool.batches
+        waves, pooled = self.request.waves, self.pool.batches
         penalties: np.ndarray | float = 0.0
-        if waves is not None and batches:
-            held = [support(one.cell, waves.select(waves.fit(one.cell.form)), one.patterns).sum(1) for one in batches]
+        if waves is not None and pooled:
+            held = [support(one.cell, waves.select(waves.fit(one.cell.form)), one.patterns).sum(1) for one in pooled]
             penalties = MISSING_WAVE * (np.concatenate(held) < len(waves))
-        return self.scorer.scored(batches, self.request.magnetic, penalties)
+        return self.scorer.scored(pooled, self.request.magnetic, penalties)
 
     @cached_property
     def _picker(self) -> Picker:
@@ -95,14 +111,37 @@ class Stream:
     def _pick(self, candidate: Candidate) -> tuple[Candidate, float]:
         return candidate, self._picker.take(candidate.family.cell, candidate.pattern)
 
-    def _structures(self, candidates: Iterable[tuple[Candidate, float | None]]) -> Iterator[RankedStructure]:
-        """Those that are new and of a wanted kind, verified and labelled."""
-        classes = self._finisher.classes
-        for candidate, probability in candidates:
-            family = candidate.family
-            classes.adopt(family.group)
-            if classes.is_new(family.cell, candidate.pattern):
-                verify(family, candidate.member, self.constraints)
-                found = self._finisher.finished(family.group, candidate.pattern, candidate.free_parameters)
-                if self.request.kinds == KINDS or found.symmetry.kind in self.request.kinds:
-                    yield replace(found, probability=probability)
+    def _reach(self, done: int) -> int:
+        """How many candidates to finish at once, after so many. A reader who may stop waits for few extra ones."""
+        return _MOST_AHEAD if self._exhaustive else min(_MOST_AHEAD, done // _PART_AHEAD)
+
+    def _structures(self, picks: Iterable[tuple[Candidate, float]]) -> Iterator[RankedStructure]:
+        for candidate, probability in picks:
+            for found in self._finished([candidate]):
+                yield replace(found, probability=probability)
+
+    def _finished(self, candidates: list[Candidate]) -> list[RankedStructure]:
+        """Those that are new and of a wanted kind, verified and labelled, in their order."""
+        candidates, found = self._new(candidates), dict[int, RankedStructure]()
+        for places, batch in _batches(candidates):
+            families, patterns = [one.family for one in batch], np.array([one.pattern for one in batch])
+            verify(families, np.array([one.member for one in batch]), self.constraints)
+            finished = self._finisher.finished_together(families[0].group, patterns, [c.free_parameters for c in batch])
+            found.update(zip(places, finished, strict=True))
+        return [found[place] for place in sorted(found) if found[place].symmetry.kind in self.request.kinds]
+
+    def _new(self, candidates: list[Candidate]) -> list[Candidate]:
+        classes, marks = self._finisher.classes, dict[int, Mark]()
+        for places, batch in _batches(candidates):
+            group, patterns = batch[0].family.group, np.array([one.pattern for one in batch])
+            classes.adopt(group)
+            marks.update(zip(places, classes.marks(group.cell, patterns), strict=True))
+        return [candidate for place, candidate in enumerate(candidates) if classes.is_new_mark(marks[place])]
+
+
+def _batches(candidates: list[Candidate]) -> Iterator[tuple[list[int], list[Candidate]]]:
+    """The places of some candidates that share a group, and those candidates, until all have come."""
+    families = [candidate.family for candidate in candidates]
+    entries = (len(one.group) + len(one.cell) * (len(one.subgroup.members) + _BONDS) for one in families)
+    for places in batches((family.group for family in families), entries):
+        yield places, [candidates[place] for place in places]

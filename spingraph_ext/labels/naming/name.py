@@ -1,168 +1,190 @@
-"""Puts a structure's name together from its kind and the pattern on each magnetic element. See docs/names.md."""
+"""Puts a structure's name together from its kind and the pattern on each magnetic element. See docs/names.md.
 
-from collections.abc import Sequence
-from itertools import pairwise
+Structures of one cell are named as a batch (b, N, 3), since the work on arrays costs little more for many than for one.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from spingraph_ext.labels.naming.collinear import layer_pattern, neighbour_pattern, net_pattern
-from spingraph_ext.labels.naming.noncollinear import angle_pattern, fcc_pattern, wave_pattern
-from spingraph_ext.labels.naming.sublattice import SHELLS, cell_bonds
+from spingraph_ext.labels.naming.collinear import neighbour_patterns, net_patterns, patterns_on_any_net
+from spingraph_ext.labels.naming.directions import alignment_with_axis, directions, has_moment, rows_by_sublattice
+from spingraph_ext.labels.naming.noncollinear import angle_patterns, fcc_patterns, ice_patterns, wave_patterns
+from spingraph_ext.labels.naming.sublattice import CellBonds, cell_bonds
 from spingraph_ext.lattice.cell import MagneticCell
+
+Names = list[str | None]  # one for each row of a batch; None where no rule has given one yet
 
 _ON_AXIS = np.cos(np.radians(3))  # moments this near one line are named as collinear, and no canting is mentioned
 _NEAR_AXIS = np.cos(np.radians(25))  # and these still take the name of their main component
 _SLIGHT = 0.01  # a net moment, or a part of the squared moments, under this share of the whole counts as none
 _ACROSS = 0.1  # the share of the staggered part's square that may lie along the net moment of a canted structure
-_SAME_ANGLE = 3.0  # degrees, within which a shell is shown with one angle
 _FERROMAGNETIC = "ferromagnetic"
 _IMPLY_ANGLES = ("120°", "all-in", "tetrahedral", "spiral", "-q")  # patterns that need no "noncollinear" before them
+_SPIN_ICE = ("two-in-two-out", "three-in-one-out")  # these have a net moment, but are not canted
 
 
-class Description:
-    """The words for moments (N, 3), in μB. Those under `tolerance` μB count as none."""
+def names(
+    cell: MagneticCell,
+    moments: np.ndarray,
+    tolerance: float,
+    labels: Sequence[tuple[str, str]],
+    elements: Sequence[str],
+) -> list[str]:
+    """The name of each pattern (b, N, 3), in μB, given its `labels` (order, kind). Moments under `tolerance` are none.
 
-    def __init__(self, cell: MagneticCell, moments: np.ndarray, tolerance: float) -> None:
-        self._cell, self._moments, self._tolerance = cell, moments, tolerance
-        self._units = _directions(moments, tolerance)
-        orbits = cell.parent.orbits[cell.sites]
-        carrying = set(orbits[self._units.reshape(len(orbits), -1).any(1)].tolist())
-        self._local = tuple(place for place, orbit in enumerate(orbits.tolist()) if orbit in carrying)
+    `elements` has the symbol of each of the parent's atoms.
+    """
+    units, found = directions(moments, tolerance), [kind for _, kind in labels]
+    if rows := [row for row, kind in enumerate(found) if kind == "ferromagnet"]:
+        for row, alignment in zip(rows, alignment_with_axis(units[rows])[1], strict=True):
+            found[row] = "ferromagnet" if alignment > _ON_AXIS else "canted ferromagnet"
+    for local, sharing in rows_by_sublattice(cell, units).items():
+        if local and (rows := [row for row in sharing if labels[row][1] != "ferromagnet"]):
+            namer = _Namer(cell, local, elements, tolerance)
+            for row, name in zip(rows, namer.names(moments[rows], units[rows], [labels[r] for r in rows]), strict=True):
+                found[row] = name
+    return found
 
-    def shells(self) -> str:
-        """How the nearest three shells are aligned, such as "50% AF, AF, FM" or "120°, FM, 120°"."""
-        if not self._local:
-            return ""
-        bonds = cell_bonds(self._cell, self._local)
-        ends = [0, *bonds.sublattice.shell_ends[:SHELLS]]
-        first, second = self._units[bonds.starts[: ends[-1]]], self._units[bonds.ends[: ends[-1]]]
-        angles = np.degrees(np.arccos(np.einsum("bci,bci->bc", first, second).clip(-1, 1)))
-        ordered = first.any(2) & second.any(2)
-        return ", ".join(_alignment(angles[start:end][ordered[start:end]]) for start, end in pairwise(ends))
 
-    def name(self, order: str, kind: str, elements: Sequence[str]) -> str:
-        """The name, given the labels `order` and `kind`, and the element of each of the parent's atoms."""
-        if not self._local:
-            return kind
-        if kind == "ferromagnet":
-            return kind if _alignment_with_axis(self._units)[1] > _ON_AXIS else "canted ferromagnet"
-        sublattices: dict[str, tuple[int, ...]] = {}
-        for place in self._local:
-            element = elements[self._cell.sites[place]]
-            sublattices[element] = (*sublattices.get(element, ()), place)
-        moments, before, noun = self._moments, "", kind
-        if kind == "ferrimagnet":
-            if order != "collinear" and (staggered := self._without_canting(sublattices)) is not None:
-                moments, before, noun = staggered, "canted", "antiferromagnet"
-            elif np.linalg.norm(moments.sum(0)) < _SLIGHT * np.linalg.norm(moments, axis=1).sum():
-                noun = "compensated ferrimagnet"
-        units = _directions(moments, self._tolerance)
-        if len(sublattices) == 1 and (ice := self._ice_name()):
-            return ice
-        patterns = {element: self._pattern(moments, units, local) for element, local in sorted(sublattices.items())}
-        pattern, after = self._combined(patterns, sublattices, moments, units)
-        if not self._units[cell_bonds(self._cell, self._local).sites].any(2).all():
-            before = f"{before} partly ordered"
-        if not (before or pattern or after) and noun == kind:
-            before = order
-        elif not before and not after.startswith("(") and not any(word in pattern for word in _IMPLY_ANGLES):
-            before = "noncollinear" if _alignment_with_axis(units)[1] < _ON_AXIS else ""
-        return " ".join(f"{before} {pattern} {noun} {after}".split())
+class _Namer:
+    """Names the patterns that have moments on the same orbits, and are no ferromagnets."""
 
-    def _ice_name(self) -> str | None:
-        """A pyrochlore with two or three moments into each tetrahedron has a net moment, but is not canted."""
-        bonds = cell_bonds(self._cell, self._local)
-        if bonds.sublattice.net is None or bonds.sublattice.net.name != "pyrochlore":
-            return None
-        pattern = angle_pattern(bonds, self._units)
-        return f"{pattern} spin ice" if pattern in ("two-in-two-out", "three-in-one-out") else None
+    def __init__(self, cell: MagneticCell, local: tuple[int, ...], elements: Sequence[str], tolerance: float) -> None:
+        """`local` are the places of those orbits in `cell.sites`."""
+        self._cell, self._tolerance = cell, tolerance
+        places, atoms = defaultdict(list), cell.sites.tolist()
+        for place in local:
+            places[elements[atoms[place]]].append(place)
+        self._sublattices = {element: cell_bonds(cell, tuple(places[element])) for element in sorted(places)}
 
-    def _without_canting(self, sublattices: dict[str, tuple[int, ...]]) -> np.ndarray | None:
-        """The staggered part (N, 3) of a canted antiferromagnet, or None if the moments are not one.
+    def names(self, moments: np.ndarray, units: np.ndarray, labels: Sequence[tuple[str, str]]) -> list[str]:
+        """For moments and their directions (b, N, 3)."""
+        sublattices = list(self._sublattices.values())
+        ordered_sites = sum(bonds.sites.size for bonds in sublattices)
+        is_partial = (has_moment(units).sum(1) < ordered_sites).tolist()
+        ice = ice_patterns(sublattices[0], units) if len(sublattices) == 1 else [None] * len(units)
+        nouns, moments = self._nouns(moments, labels)
+        units = directions(moments, self._tolerance) if "canted" in nouns else units
+        alignments = alignment_with_axis(units)[1].tolist()
+        on_elements = zip(*(self._patterns(bonds, moments, units) for bonds in sublattices), strict=True)
+        found = []
+        for row, patterns in enumerate(on_elements):
+            (order, kind), noun, alignment = labels[row], nouns[row], alignments[row]
+            before, noun = ("canted", "antiferromagnet") if noun == "canted" else ("", noun)
+            pattern, after = self._combined(patterns, moments[row], alignment)
+            if is_partial[row]:
+                before = f"{before} partly ordered"
+            if not (before or pattern or after) and noun == kind:
+                before = order
+            elif not before and alignment < _ON_AXIS and not after.startswith("("):
+                before = "" if any(word in pattern for word in _IMPLY_ANGLES) else "noncollinear"
+            words = f"{ice[row]} spin ice" if ice[row] in _SPIN_ICE else f"{before} {pattern} {noun} {after}"
+            found.append(" ".join(words.split()))
+        return found
+
+    def _nouns(self, moments: np.ndarray, labels: Sequence[tuple[str, str]]) -> tuple[list[str], np.ndarray]:
+        """Each row's kind, or "canted" or "compensated ferrimagnet", and the moments (b, N, 3) without any canting."""
+        nouns = [kind for _, kind in labels]
+        if "ferrimagnet" not in nouns:
+            return nouns, moments
+        nets = np.linalg.norm(moments.sum(1), axis=1)
+        for row in np.flatnonzero(nets < _SLIGHT * np.linalg.norm(moments, axis=2).sum(1)).tolist():
+            nouns[row] = "compensated ferrimagnet" if nouns[row] == "ferrimagnet" else nouns[row]
+        rows = np.flatnonzero([kind == "ferrimagnet" and order != "collinear" for order, kind in labels])
+        if len(rows):
+            staggered, is_canted = self._without_canting(moments[rows])
+            moments = moments.copy()
+            moments[rows[is_canted]] = staggered[is_canted]
+            for row in rows[is_canted].tolist():
+                nouns[row] = "canted"
+        return nouns, moments
+
+    def _without_canting(self, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The staggered part (b, N, 3) of each pattern, and whether (b,) it is a canted antiferromagnet.
 
         Each element's mean moment is taken off. What is left must be the larger part. The net moment must be slight
         or lie across it, since one along it is a ferrimagnet's.
         """
-        staggered = self._moments.copy()
-        for local in sublattices.values():
-            sites = cell_bonds(self._cell, local).sites.ravel()
-            staggered[sites] -= staggered[sites].mean(0)
-        share, net = (staggered**2).sum() / (self._moments**2).sum(), self._moments.sum(0)
-        across = ((staggered @ net) ** 2).sum() < _ACROSS * (staggered**2).sum() * (net @ net)
-        has_net = np.linalg.norm(net) > self._tolerance
-        return staggered if has_net and (share > 1 - _SLIGHT or (share > 0.5 - _SLIGHT and across)) else None
+        staggered = moments.copy()
+        for bonds in self._sublattices.values():
+            sites = bonds.sites.ravel()
+            staggered[:, sites] -= staggered[:, sites].mean(1, keepdims=True)
+        squares, nets = (staggered**2).sum((1, 2)), moments.sum(1)
+        shares, net_squares = squares / (moments**2).sum((1, 2)), (nets**2).sum(1)
+        across = ((staggered @ nets[:, :, None]) ** 2).sum((1, 2)) < _ACROSS * squares * net_squares
+        has_net = net_squares > self._tolerance**2
+        return staggered, has_net & ((shares > 1 - _SLIGHT) | ((shares > 0.5 - _SLIGHT) & across))
 
-    def _pattern(self, moments: np.ndarray, units: np.ndarray, local: tuple[int, ...]) -> str:
-        """The pattern on one sublattice, or "" if it has no name."""
-        bonds = cell_bonds(self._cell, local)
-        own = units[bonds.sites.ravel()]
-        if not own.any():
-            return _FERROMAGNETIC  # it was all taken off as canting
-        own_signs, alignment = _alignment_with_axis(own)
-        collinear = alignment > _NEAR_AXIS
-        waves = wave_pattern(self._cell, moments[bonds.sites], collinear)
-        if not own_signs.all():
-            return waves or ""
-        if not collinear:
-            if pattern := fcc_pattern(bonds, units) or angle_pattern(bonds, units):
-                return f"{waves} {pattern}" if waves and waves != "spiral" else pattern
-            pattern = neighbour_pattern(bonds, units)
-            return f"{waves} {pattern}" if waves and pattern == "Néel" else waves or pattern or ""
-        if own_signs.min() == own_signs.max():
-            return _FERROMAGNETIC
-        signs = np.zeros(len(units))
-        signs[bonds.sites.ravel()] = own_signs
-        if pattern := fcc_pattern(bonds, signs[:, None]):
-            return f"{waves} {pattern}" if waves else pattern
-        if pattern := net_pattern(bonds, signs) or waves:
-            return pattern
-        pattern = neighbour_pattern(bonds, signs[:, None])
-        return pattern if pattern == "Néel" else layer_pattern(bonds, signs) or pattern or ""
+    def _patterns(self, bonds: CellBonds, moments: np.ndarray, units: np.ndarray) -> list[str]:
+        """The pattern of each row on one sublattice, or "" if it has no name."""
+        sites = bonds.sites.ravel()
+        own_signs, alignments = alignment_with_axis(units[:, sites])
+        is_collinear = alignments > _NEAR_AXIS
+        found = wave_patterns(self._cell, moments[:, bonds.sites], is_collinear)
+        counts, nets = np.abs(own_signs).sum(1).tolist(), np.abs(own_signs.sum(1)).tolist()
+        collinear: list[int] = []
+        noncollinear: list[int] = []
+        for row, on_one_line in enumerate(is_collinear.tolist()):
+            if not counts[row] or (on_one_line and nets[row] == len(sites)):  # with none left, all was canting
+                found[row] = _FERROMAGNETIC
+            elif counts[row] == len(sites):  # a sublattice with empty sites is named by its waves alone
+                (collinear if on_one_line else noncollinear).append(row)
+        signs = np.zeros(units.shape[:2])
+        signs[:, sites] = own_signs
+        for rows, rule, values in ((collinear, _collinear_patterns, signs), (noncollinear, _turned_patterns, units)):
+            if rows:
+                for row, name in zip(rows, rule(bonds, values[rows], [found[row] for row in rows]), strict=True):
+                    found[row] = name
+        return [name or "" for name in found]
 
-    def _combined(
-        self,
-        patterns: dict[str, str],
-        sublattices: dict[str, tuple[int, ...]],
-        moments: np.ndarray,
-        units: np.ndarray,
-    ) -> tuple[str, str]:
-        """The words before and after the noun, from each element's pattern."""
-        distinct = set(patterns.values())
+    def _combined(self, patterns: tuple[str, ...], moments: np.ndarray, alignment: float) -> tuple[str, str]:
+        """The words before and after the noun, from each element's pattern in moments (N, 3)."""
+        distinct = set(patterns)
         if distinct == {_FERROMAGNETIC} and len(patterns) > 1:
-            totals = {name: moments[cell_bonds(self._cell, sublattices[name]).sites].sum((0, 1)) for name in patterns}
-            lead = max(totals.values(), key=lambda total: round(float(total @ total), 3))
-            if _alignment_with_axis(units)[1] < _NEAR_AXIS:
+            if alignment < _NEAR_AXIS:
                 return "", ""
+            totals = {name: moments[bonds.sites].sum((0, 1)) for name, bonds in self._sublattices.items()}
+            lead = max(totals.values(), key=lambda total: round(float(total @ total), 3))
             up = [name for name, total in totals.items() if total @ lead > 0]
             return "", f"({', '.join(up)} up; {', '.join(name for name in totals if name not in up)} down)"
         if len(distinct) == 1:
             (pattern,) = distinct
             return ("", pattern) if pattern.startswith("of ") else (pattern.replace(_FERROMAGNETIC, ""), "")
-        parts = (
-            f"{name} {pattern.removeprefix('of ').split(' (')[0]}" for name, pattern in patterns.items() if pattern
-        )
+        named = [(name, pattern) for name, pattern in zip(self._sublattices, patterns, strict=True) if pattern]
+        parts = (f"{name} {pattern.removeprefix('of ').split(' (')[0]}" for name, pattern in named)
         return "", f"({'; '.join(parts)})"
 
 
-def _directions(moments: np.ndarray, tolerance: float) -> np.ndarray:
-    """Unit vectors (N, 3), and zero where a moment is within the tolerance of none."""
-    lengths = np.sqrt((moments * moments).sum(1, keepdims=True))
-    return np.asarray(moments / np.where(lengths > tolerance, lengths, np.inf))
+def _collinear_patterns(bonds: CellBonds, signs: np.ndarray, waves: Names) -> Names:
+    """For signs (b, N), the first that fits of: an fcc type, a pattern of the net, the waves, and one of any net."""
+    types = fcc_patterns(bonds, signs[:, :, None])
+    found = [f"{wave} {name}" if wave and name else name for wave, name in zip(waves, types, strict=True)]
+    found = _completed(found, net_patterns, bonds, signs)
+    return _completed(
+        [name or wave for wave, name in zip(waves, found, strict=True)], patterns_on_any_net, bonds, signs
+    )
 
 
-def _alignment_with_axis(units: np.ndarray) -> tuple[np.ndarray, float]:
-    """The signs (n,) of unit or zero moments along their main axis, and the least cosine of any with that axis."""
-    along = units @ np.linalg.eigh(units.T @ units)[1][:, -1]
-    present = units.any(1)
-    return np.where(along < 0, -1, 1) * present, float(np.abs(along[present]).min(initial=1))
+def _turned_patterns(bonds: CellBonds, units: np.ndarray, waves: Names) -> Names:
+    """For unit moments (b, N, 3) that are not collinear: an fcc type or the angles, else the waves or first shell."""
+    by_angles = _completed(fcc_patterns(bonds, units), angle_patterns, bonds, units)
+    found: Names = []
+    for wave, angles, name in zip(
+        waves, by_angles, _completed(by_angles, neighbour_patterns, bonds, units), strict=True
+    ):
+        if angles:
+            found.append(f"{wave} {angles}" if wave and wave != "spiral" else angles)
+        else:
+            found.append(f"{wave} {name}" if wave and name == "Néel" else wave or name)
+    return found
 
 
-def _alignment(angles: np.ndarray) -> str:
-    """One shell's angles, in degrees, as a word."""
-    if not len(angles):
-        return "none"
-    parallel, antiparallel = (angles < _SAME_ANGLE).sum(), (angles > 180 - _SAME_ANGLE).sum()
-    if parallel + antiparallel == len(angles):
-        return "AF" if not parallel else "FM" if not antiparallel else f"{antiparallel / len(angles):.0%} AF"
-    least, most = angles.min(), angles.max()
-    return f"{angles.mean():.0f}°" if most - least < _SAME_ANGLE else f"{least:.0f}-{most:.0f}°"
+def _completed(
+    found: Names, rule: Callable[[CellBonds, np.ndarray], Names], bonds: CellBonds, values: np.ndarray
+) -> Names:
+    """The names, with what a further rule gives for the rows of `values` that have none."""
+    rows = [row for row, name in enumerate(found) if name is None]
+    further = iter(rule(bonds, values[rows]) if rows else ())
+    return [name or next(further) for name in found]

@@ -1,10 +1,13 @@
-"""The field's words for patterns that are told by the angles between moments, or by their waves."""
+"""The field's words for patterns that are told by the angles between moments, or by their waves.
+
+Each rule names a batch of b patterns, with None for those that it has no name for.
+"""
 
 from functools import lru_cache
 
 import numpy as np
 
-from spingraph_ext.labels.naming.sublattice import SHELLS, CellBonds
+from spingraph_ext.labels.naming.sublattice import SHELLS, CellBonds, Sublattice
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.propagation import Waves
 
@@ -17,30 +20,44 @@ _MOST_CELLS = 256  # the work of finding all waves grows with the square of this
 _MULTIPLES = {2: "double-q", 3: "triple-q"}
 
 
-def fcc_pattern(bonds: CellBonds, units: np.ndarray) -> str | None:
-    """Types I to III, which the second neighbours define whatever the number of waves. `units` is (N, 3)."""
+def fcc_patterns(bonds: CellBonds, units: np.ndarray) -> list[str | None]:
+    """Types I to III, which the second neighbours define whatever the number of waves. `units` is (b, N, axes)."""
     net, lengths = bonds.sublattice.net, bonds.sublattice.bonds.lengths
     if net is None or net.name != "fcc":
-        return None
+        return [None] * len(units)
     end = np.searchsorted(lengths, _SECOND_FCC_SHELL * lengths[: net.size].mean())
-    first, second = bonds.cosines(units, slice(net.size)), bonds.cosines(units, slice(net.size, end))
-    if not second.size:
-        return None
-    if _all_near(second, -1):
+    if end <= net.size:
+        return [None] * len(units)
+    cosines = bonds.cosines(units, slice(end))
+    first, second = cosines[:, : net.size], cosines[:, net.size :]
+    figures = first.mean((1, 2)), second.mean((1, 2)), second.min((1, 2)), second.max((1, 2))
+    return [_fcc_type(*row) for row in np.transpose(figures).tolist()]
+
+
+def _fcc_type(first: float, second: float, least: float, most: float) -> str | None:
+    """From the mean cosines of the first two shells, and the least and the greatest in the second."""
+    if most < -1 + _SAME_COSINE:
         return "type II"
-    if _all_near(second, 1) and first.mean() < -_SAME_COSINE:  # -1/3 in the bulk, and 0 for three up and one down
+    if least > 1 - _SAME_COSINE and first < -_SAME_COSINE:  # -1/3 in the bulk, and 0 for three up and one down
         return "type I"
-    means = np.array([first.mean(), -second.mean()])  # any mixture of the waves (1, 1/2, 0) has -1/3 and +1/3
-    return "type III" if _all_near(means, -1 / 3, _SAME_COSINE / 10) else None
+    # Any mixture of the waves (1, 1/2, 0) has -1/3 and +1/3.
+    return "type III" if max(abs(first + 1 / 3), abs(second - 1 / 3)) < _SAME_COSINE / 10 else None
 
 
-def angle_pattern(bonds: CellBonds, units: np.ndarray) -> str | None:
-    """The name of unit moments (N, 3) that are not collinear, from the angles between neighbours."""
-    sublattice, net = bonds.sublattice, bonds.sublattice.net
-    if net is not None and net.name == "pyrochlore" and (name := _ice_pattern(bonds, units, net.size)):
-        return name
-    near = max([sublattice.links, *sublattice.shell_ends[:SHELLS]])
-    cosines, lengths = bonds.cosines(units, slice(near)), sublattice.bonds.lengths[:near]
+def angle_patterns(bonds: CellBonds, units: np.ndarray) -> list[str | None]:
+    """The names of unit moments (b, N, 3) that are not collinear, from the angles between neighbours."""
+    sublattice = bonds.sublattice
+    names = ice_patterns(bonds, units)
+    cosines = bonds.cosines(units, slice(max([sublattice.links, *sublattice.shell_ends[:SHELLS]])))
+    lacks_right_angles = np.abs(cosines).min((1, 2), initial=1) > 1 / 3 - _SAME_COSINE
+    for row in np.flatnonzero(lacks_right_angles).tolist():
+        names[row] = names[row] or _angle_pattern(sublattice, cosines[row])
+    return names
+
+
+def _angle_pattern(sublattice: Sublattice, cosines: np.ndarray) -> str | None:
+    """Triangles and tetrahedra of moments, from the cosines (bonds, cells) of the shortest bonds."""
+    net, lengths = sublattice.net, sublattice.bonds.lengths[: len(cosines)]
     turned = np.abs(cosines) < 1 - _SAME_COSINE
     if not turned.any():
         return None
@@ -55,8 +72,16 @@ def angle_pattern(bonds: CellBonds, units: np.ndarray) -> str | None:
     return None
 
 
+def ice_patterns(bonds: CellBonds, units: np.ndarray) -> list[str | None]:
+    """The names of unit moments (b, N, 3) that point into or out of the tetrahedra of a pyrochlore net."""
+    net = bonds.sublattice.net
+    if net is None or net.name != "pyrochlore":
+        return [None] * len(units)
+    return [_ice_pattern(bonds, own, net.size) for own in units]
+
+
 def _ice_pattern(bonds: CellBonds, units: np.ndarray, size: int) -> str | None:
-    """Moments that point into or out of the tetrahedra of a pyrochlore net, which has `size` bonds."""
+    """For one pattern (N, 3), on a net with `size` bonds."""
     directions = bonds.sublattice.bonds.vectors[:size] / bonds.sublattice.bonds.lengths[:size, None]
     inward = np.einsum("bci,bi->bc", units[bonds.starts[:size]], directions)  # into the bond's own tetrahedron
     if np.abs(inward).min() < _ALONG_LOCAL_AXIS:
@@ -71,32 +96,38 @@ def _ice_pattern(bonds: CellBonds, units: np.ndarray, size: int) -> str | None:
     return "three-in-one-out" if 2 * alike.sum() == alike.size and not (alike_at_sites % 2).any() else None
 
 
-def wave_pattern(cell: MagneticCell, moments: np.ndarray, collinear: bool) -> str | None:
+def wave_patterns(cell: MagneticCell, moments: np.ndarray, collinear: np.ndarray) -> list[str | None]:
     """ "double-q" or "triple-q" for so many arms of one star, and "spiral" for one wave that turns the moments.
 
-    `moments` (sites, cells, 3) are those of one sublattice.
+    `moments` (b, sites, cells, 3) are those of one sublattice, and `collinear` is (b,).
     """
     if not 1 < cell.cells <= _MOST_CELLS:
-        return None
-    phases, stars, own_opposite = _waves(cell)
-    weights = (np.abs(phases @ moments) ** 2).sum((0, 2))
-    held = weights > _WEAK_WAVE * weights.max()
-    star_weights = np.bincount(stars, weights)
-    strongest = star_weights[stars] > (1 - _WEAK_WAVE) * star_weights.max()
-    if (arms := np.bincount(stars[held & strongest]).max()) > 1:
-        return _MULTIPLES.get(arms, "multi-q")
-    return "spiral" if not collinear and held.sum() == 1 and not own_opposite[held].any() else None
+        return [None] * len(moments)
+    phases, same_star, own_opposite = _waves(cell)
+    amplitudes = (moments.transpose(0, 1, 3, 2).reshape(-1, cell.cells) @ phases.view(float)).view(complex)
+    weights = (np.abs(amplitudes) ** 2).reshape(len(moments), -1, len(same_star)).sum(1)
+    held = weights > _WEAK_WAVE * weights.max(1, keepdims=True)
+    star_weights = weights @ same_star
+    in_strongest = star_weights > (1 - _WEAK_WAVE) * star_weights.max(1, keepdims=True)
+    arms = ((held & in_strongest) @ same_star).max(1).astype(int)
+    is_spiral = ~collinear & (held.sum(1) == 1) & ~own_opposite[held.argmax(1)]
+    return [
+        _MULTIPLES.get(count, "multi-q") if count > 1 else "spiral" if spiral else None
+        for count, spiral in zip(arms.tolist(), is_spiral.tolist(), strict=True)
+    ]
 
 
 @lru_cache(maxsize=64)
 def _waves(cell: MagneticCell) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For one of each pair ±q that fits the cell: its phases (waves, cells), a number for its star, and if q = -q."""
-    waves = Waves.of_lattice(cell.form)
-    arms = waves.rotated(np.concatenate([cell.parent.rotations, -cell.parent.rotations]))
-    places = np.arange(len(waves))
-    kept = places <= waves.opposite
-    return waves.phases(cell.points).T[kept], arms.max(0)[kept], (places == waves.opposite)[kept]
+    """For one of each pair ±q that fits the cell: phases (cells, m), 1 (m, m) for two of one star, and if q = -q."""
+    waves, rotations = Waves.of_lattice(cell.form), cell.parent.rotations
+    images = waves.numerators @ np.concatenate([rotations, -rotations]) % waves.denominator
+    codes = images @ waves.denominator ** np.arange(3)  # (2p, waves): a number for each image
+    own, opposite = codes[0], codes[len(rotations)]
+    kept = own <= opposite
+    stars = codes.min(0)[kept]
+    return waves.select(kept).phases(cell.points), 1.0 * (stars[:, None] == stars), (own == opposite)[kept]
 
 
-def _all_near(cosines: np.ndarray, value: float, tolerance: float = _SAME_COSINE) -> bool:
-    return bool(np.abs(cosines - value).max() < tolerance)
+def _all_near(cosines: np.ndarray, value: float) -> bool:
+    return bool(np.abs(cosines - value).max() < _SAME_COSINE)

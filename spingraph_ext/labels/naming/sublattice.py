@@ -51,6 +51,11 @@ class Sublattice:
         return self.shell_ends[0] if self.shell_ends else 0
 
     @cached_property
+    def most_neighbours(self) -> int:
+        """The most bonds of the first shell at one site."""
+        return int(np.bincount(self.bonds.first[: self.nearest]).max())
+
+    @cached_property
     def nearest_dimensions(self) -> int:
         """0 if the first shell makes pairs or clusters, 1 for chains, 2 for layers and 3 for a framework."""
         return len(self.span(slice(self.nearest)))
@@ -122,9 +127,16 @@ class CellBonds:
         self.starts = self.sites[bonds.first]
         self.ends = cell.index(places[bonds.second, None], bonds.shifts[:, None] + cell.points)
 
+    def products(self, numbers: np.ndarray, bonds: np.ndarray | slice) -> np.ndarray:
+        """The product (..., bonds, cells) of the numbers (..., N) at the two ends of some bonds."""
+        return numbers.take(self.starts[bonds], axis=-1) * numbers.take(self.ends[bonds], axis=-1)
+
     def cosines(self, units: np.ndarray, bonds: np.ndarray | slice) -> np.ndarray:
-        """The cosine (bonds, cells) between the ends of some bonds, for unit or zero moments (N, 3)."""
-        return np.asarray(np.einsum("bci,bci->bc", units[self.starts[bonds]], units[self.ends[bonds]]))
+        """The cosine (b, bonds, cells) between the ends of some bonds, for unit or zero moments (b, N, axes)."""
+        cosines = self.products(units[:, :, 0], bonds)
+        for axis in range(1, units.shape[2]):
+            cosines += self.products(units[:, :, axis], bonds)
+        return cosines
 
 
 cell_bonds = lru_cache(maxsize=64)(CellBonds)

@@ -1,0 +1,62 @@
+"""Quick copies of one cell, for the thousands of structures that share it. The cell is checked once, not for each."""
+
+from copy import deepcopy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.cell import Cell
+from pymatgen.core import Composition, Lattice, PeriodicSite, Structure
+
+_IMMUTABLE = (type(None), bool, int, float, str)
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """The parts of a Structure with n sites, taken from a valid one. Copies share only what cannot be changed."""
+
+    lattice: Lattice
+    species: list[Composition]
+    positions: np.ndarray  # (n, 3) fractional
+    charge: float | None
+    site_data: dict[str, list[Any]]
+    labels: list[str | None]
+    properties: dict[str, Any]
+
+    def sites(self, **more_data: list[Any]) -> list[PeriodicSite]:
+        """New sites, with further site properties."""
+        columns = {key: list(map(_copied, values)) for key, values in self.site_data.items()} | more_data
+        data: list[dict[str, Any]] = [{} for _ in self.species]
+        for key, values in columns.items():
+            for own, value in zip(data, values, strict=True):
+                own[key] = value
+        return [
+            PeriodicSite(species, position, self.lattice, properties=own, label=label, skip_checks=True)
+            for species, position, own, label in zip(
+                self.species, self.positions.copy(), data, self.labels, strict=True
+            )
+        ]
+
+    def structure(self) -> Structure:
+        """A new plain Structure."""
+        new = Structure(self.lattice, [], [], self.charge, properties=deepcopy(self.properties))
+        new._sites = self.sites()
+        return new
+
+
+def copy_of(atoms: Atoms) -> Atoms:
+    """As `Atoms.copy` for Atoms with no calculator, without checking their cell and arrays again."""
+    new = object.__new__(type(atoms))
+    vars(new).update({name: _copied(value) for name, value in vars(atoms).items()})
+    return new
+
+
+def _copied(value: Any) -> Any:
+    if isinstance(value, Cell) or (isinstance(value, np.ndarray) and not value.dtype.hasobject):
+        return value.copy()
+    if type(value) is dict:
+        return {key: _copied(item) for key, item in value.items()}
+    if type(value) is list:
+        return list(map(_copied, value))
+    return value if type(value) in _IMMUTABLE else deepcopy(value)
