@@ -1,52 +1,140 @@
 """The direction from which a scene is seen. Projections are orthographic."""
 
+from contextlib import suppress
 from itertools import product
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
 from spingraph_ext.errors import SpinGraphError
+from spingraph_ext.view.options import View
 from spingraph_ext.view.scene import Scene
 
-_ELEVATIONS, _AZIMUTHS = (14, 24, 38, 55, 90), (-72, -108, -60, -18, -162, 18, -42)  # degrees, the plainest first
+_ELEVATIONS = (14, 20, 9, 5, 28, 38, 55)  # degrees, the plainest first
+_AZIMUTHS = (-72, -108, -78, -102, -66, -114, -54, -126, -36, -144, -18, -162, -12, -168, 12, 18, 24, 36, 54)
 _JUDGED = 150  # arrows
+_IN_PLANE = 0.3  # the sine of the angle by which moments may leave a plane, and still be read from above it
+_SHEET_OPENING = 1.6  # Å, the height to which a sheet should open in the picture
+_OFF_ROW = 3  # degrees; just enough to show depth
+_WELL_SEEN = 0.7  # of an arrow's length
+_AXES = {"a": (1, 0, 0), "b": (0, 1, 0), "c": (0, 0, 1)}
 
 
-def camera(scene: Scene, view: Any = None) -> np.ndarray:
+def camera(scene: Scene, view: View = None) -> np.ndarray:
     """Rows (3, 3): right, up and towards the viewer.
 
-    `view` is (elevation above the ab plane, azimuth from a) in degrees. None takes the one, of a few, that shows
-    arrows least end-on and least on top of each other, and no face of the cell edge-on.
+    `view` is an axis, a direction [u v w], or (elevation above the ab plane, azimuth from a) in degrees. None looks
+    down on a single sheet, and otherwise takes the clearest of some views with c upright.
     """
-    a, b, _ = scene.axes
-    normal = np.cross(a, b) / np.linalg.norm(np.cross(a, b))
-    frame = np.array([a, np.cross(normal, a), normal])
-    if view is not None:
-        try:
-            elevation, azimuth = np.asarray_chkfinite(view, dtype=float)
-            return _turned(float(elevation), float(azimuth)) @ frame
-        except (TypeError, ValueError):
-            raise SpinGraphError(f"view={view!r} cannot be used. Give (elevation, azimuth) in degrees.") from None
-    angles = [(up, -90 if up == 90 else around) for up, around in product(_ELEVATIONS, _AZIMUTHS)]
-    return max((_turned(*pair) @ frame for pair in dict.fromkeys(angles)), key=lambda rows: _clarity(scene, rows))
+    box = scene.motif.box
+    a, b, _ = box.cell
+    normal = _unit(np.cross(a, b))
+    frame = np.array([_unit(a), np.cross(normal, _unit(a)), normal])
+    if view is None:
+        return _usual_view(scene, frame)
+    with suppress(TypeError, ValueError, KeyError):
+        numbers = np.asarray_chkfinite(_AXES[view] if isinstance(view, str) else view, dtype=float)
+        if numbers.shape == (2,):
+            return np.asarray(_turned(*numbers) @ frame)
+        if numbers.shape == (3,) and numbers.any():
+            return _along(numbers, box.cell)
+    raise SpinGraphError(
+        f"view={view!r} cannot be used. Give 'a', 'b' or 'c', a direction such as (1, 1, 0), or (elevation, azimuth) "
+        "in degrees."
+    )
+
+
+def _unit(vector: np.ndarray) -> np.ndarray:
+    return np.asarray(vector / np.linalg.norm(vector, axis=-1, keepdims=True))
 
 
 def _turned(elevation: float, azimuth: float) -> np.ndarray:
     up, around = np.radians([elevation, azimuth])
-    right = np.array([-np.sin(around), np.cos(around), 0])
-    towards = np.array([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
+    cos_up, sin_up, cos, sin = np.cos(up), np.sin(up), np.cos(around), np.sin(around)
+    return np.array([[-sin, cos, 0], [-sin_up * cos, -sin_up * sin, cos_up], [cos_up * cos, cos_up * sin, sin_up]])
+
+
+def _along(indices: ArrayLike, cell: np.ndarray) -> np.ndarray:
+    """The direction [u v w] points at the viewer, and c upwards. If c points at the viewer, a points to the right."""
+    towards = _unit(np.asarray(indices) @ cell)
+    right = np.cross(_unit(cell[2]), towards)
+    right = _unit(right if np.linalg.norm(right) > 1e-6 else cell[0] - (cell[0] @ towards) * towards)
     return np.array([right, np.cross(towards, right), towards])
 
 
-def _clarity(scene: Scene, rows: np.ndarray) -> float:
-    shown = np.flatnonzero(scene.arrows.any(1))[:_JUDGED]
-    if not len(shown):
-        return 0.0
-    arrows, flat = scene.arrows[shown], rows[:2].T
-    lengths = np.linalg.norm(arrows, axis=1)
-    seen = np.linalg.norm(arrows @ flat, axis=1) / lengths
-    crowding = np.maximum(1 - pdist(scene.positions[shown] @ flat) / (0.7 * lengths.max()), 0) ** 2
-    faces = np.abs(np.cross(scene.axes, np.roll(scene.axes, -1, axis=0)) @ rows[2])  # ab, bc and ca, as seen
-    outline = 0.6 * min(faces[0], 0.5) if len(scene.edges) < 12 else min(faces.min(), 0.15)
-    return round(float(min(seen.min(), 0.8) + outline - 2 * crowding.sum() / len(shown)), 2)
+def _usual_view(scene: Scene, frame: np.ndarray) -> np.ndarray:
+    box = scene.motif.box
+    if box.from_above:
+        right = _unit(box.cell[~box.flat][0])
+        return np.array([right, np.cross(box.upright, right), box.upright])
+    if scene.motif.show == ("net",) and _turns_in_plane(scene, above := _along((0, 0, 1), box.cell)):
+        return above
+    if box.normal is not None and abs(box.normal @ frame[2]) > 0.99 and scene.motif.sites.collinear:
+        # Along a row of a layer its atoms fall into columns, which show how the layers are built and stacked.
+        gamma = np.degrees(np.arccos(frame[0] @ _unit(box.cell[1])))
+        rows = [np.array(_turned(_OFF_ROW, azimuth + _OFF_ROW) @ frame) for azimuth in (gamma - 180, 0, gamma / 2)]
+        rows = [turn for turn in rows if _sideways(scene, turn[None])[0] > _WELL_SEEN and not _hides(scene, turn)]
+        if rows:
+            return np.asarray(rows[0])
+    views = np.array([_turned(*angles) @ frame for angles in product(_ELEVATIONS, _AZIMUTHS)])
+    return np.asarray(views[np.argmax(_clarity(scene, views))])
+
+
+def _turns_in_plane(scene: Scene, turn: np.ndarray) -> bool:
+    """Whether the moments point several ways in the plane of a camera's picture, and none hides a different one."""
+    sites = scene.motif.sites
+    in_plane = np.abs(sites.directions[sites.magnetic] @ turn[2]).max(initial=0) < _IN_PLANE
+    return bool(in_plane and not sites.collinear and not _hides(scene, turn))
+
+
+def _hides(scene: Scene, turn: np.ndarray) -> bool:
+    """Whether any moment stands in front of a different one."""
+    sites, near = scene.motif.sites, 0.3 * scene.motif.net.spacing
+    shown = sites.magnetic[scene.sites]
+    pairs = KDTree(scene.positions[shown] @ turn[:2].T).query_pairs(near, output_type="ndarray")
+    return not all(sites.parallel(*pair) for pair in scene.sites[shown][pairs])
+
+
+def _sideways(scene: Scene, views: np.ndarray) -> np.ndarray:
+    """For each camera (v, 3, 3), the part of its length that the most foreshortened arrow keeps."""
+    sites = scene.motif.sites
+    cosines = np.abs(views[:, 2] @ sites.directions[sites.magnetic].T).max(1, initial=0)
+    return np.asarray(np.sqrt(np.maximum(1 - cosines**2, 0)))
+
+
+def _clarity(scene: Scene, views: np.ndarray) -> np.ndarray:
+    """A score (v,) for each camera (v, 3, 3).
+
+    It is high if arrows are seen from the side and do not hide each other, and if no face of the cell is edge-on.
+    Layers and sheets should nearly be, so that the gaps between them show.
+    """
+    box, towards = scene.motif.box, views[:, 2]
+    axes = _unit(box.cell)
+    faces = np.abs(towards @ _unit(np.cross(axes, np.roll(axes, -1, axis=0))).T)
+    scores = np.minimum(faces.min(1), 0.2) - 0.002 * np.arange(len(views)) / len(_AZIMUTHS)
+    if scene.motif.sites.collinear and (normal := _stacking(scene)) is not None:
+        depth = np.ptp(scene.positions @ towards.T, axis=0) + 1  # Å
+        scores -= 3 * np.abs(np.abs(towards @ normal) - np.minimum(_SHEET_OPENING / depth, 0.3))
+    shown = np.flatnonzero(scene.motif.sites.magnetic[scene.sites])
+    if len(shown) > _JUDGED:  # a compact part, so that its atoms are each other's neighbours
+        shown = shown[np.argsort(np.linalg.norm(scene.positions[shown] - box.origin, axis=1), kind="stable")[:_JUDGED]]
+    if len(shown):
+        arrows, places = scene.arrows[shown], scene.positions[shown]
+        reach = 0.6 * np.linalg.norm(arrows, axis=1).max()
+        crowding = [(np.maximum(1 - pdist(places @ rows[:2].T) / reach, 0) ** 2).sum() for rows in views]
+        scores += 1.2 * np.minimum(_sideways(scene, views), _WELL_SEEN)
+        scores -= np.minimum(np.array(crowding) / len(shown), 0.5)
+    return np.asarray(scores.round(3))
+
+
+def _stacking(scene: Scene) -> np.ndarray | None:
+    """The normal (3,) of the layers, or of the sheets of parallel moments, if all lie one way."""
+    if scene.motif.box.normal is not None:
+        return scene.motif.box.normal
+    corners = scene.positions[[pane.corners for pane in scene.panes if pane.guide == "net"]]
+    if not len(corners):
+        return None
+    normals = _unit(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]))
+    return normals[0] if np.abs(normals @ normals[0]).min() > 0.95 else None

@@ -28,6 +28,7 @@ class Caption(NamedTuple):
     rank: int | None
     free_parameters: int | None
     name: str
+    probability: float | None = None
 
 
 def listed(structures: Any) -> list[MagneticStructure]:
@@ -47,7 +48,7 @@ def caption(structure: MagneticStructure) -> Caption:
         q = list(map(format_q, record["q"]))
         name = record.get("name", f"{record['order']} {record['kind']}")  # a stored record may be older than names
         place = (record.get("rank"), record.get("free_parameters"))
-        return Caption(symmetry, record["order"], record["kind"], q, *place, name)
+        return Caption(symmetry, record["order"], record["kind"], q, *place, name, record.get("probability"))
     if not structure.moments.any():
         return Caption("", "nonmagnetic", "nonmagnetic", [], None, None, "nonmagnetic")
     found = symmetry_of(crystal_arrays(structure))

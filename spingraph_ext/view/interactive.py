@@ -1,4 +1,4 @@
-"""A structure as a plotly figure."""
+"""A structure as a plotly figure. Everything is a mesh, because plotly's markers and cones do not scale with a zoom."""
 
 from html import escape
 from typing import Any
@@ -6,86 +6,155 @@ from typing import Any
 import numpy as np
 import plotly.graph_objects as go
 from matplotlib.colors import to_hex
-from scipy.linalg import null_space
 
 from spingraph_ext.adapters.convert import as_magnetic
 from spingraph_ext.view.camera import camera
-from spingraph_ext.view.scene import HEAD_LENGTH, HEAD_RADIUS, SHAFT_RADIUS, Scene, build_scene
+from spingraph_ext.view.motif import build_motif
+from spingraph_ext.view.options import Cell, Colors, Repeat, Show, Sizes, View, checked_options
+from spingraph_ext.view.scene import Scene, build_scene
+from spingraph_ext.view.solids import Rods, arrow_rods, stick_rods
 
-_SIDES = 12
+_MANY = 800  # atoms, above which each solid has half as many sides
+_LIGHTING = {"ambient": 0.62, "diffuse": 0.55, "specular": 0.3, "roughness": 0.4, "fresnel": 0}
+_EXACT_NORMALS = {"vertexnormalsepsilon": 0, "facenormalsepsilon": 0}  # or plotly leaves small triangles unlit
 
 
 def plot_structure_3d(
     structure: Any,
     *,
-    view: tuple[float, float] | None = None,
-    repeat: tuple[int, int, int] = (1, 1, 1),
+    cell: Cell = None,
+    repeat: Repeat = None,
+    view: View = None,
+    show: Show = None,
+    colors: Colors = None,
+    sizes: Sizes = None,
     magnetic_only: bool = False,
 ) -> go.Figure:
-    """A Structure or Atoms to turn and zoom, with each site's moment on hover. Options are `plot_structures`'s."""
-    magnetic = as_magnetic(structure)
-    scene, labels = build_scene(magnetic, repeat, magnetic_only), magnetic.labels
-    traces = [_lines(scene.edges, "cell", "#666666"), _lines(scene.links, "neighbours", "#cccccc")]
-    points = np.concatenate([scene.positions, scene.edges.reshape(-1, 3)])
-    pixels = 600 / (np.linalg.norm(np.ptp(points, axis=0)) + 4)  # for each Å, roughly: markers keep their size
-    for symbol in dict.fromkeys(scene.symbols):
-        atoms = np.flatnonzero(np.array(scene.symbols) == symbol)
-        texts = [
-            f"site {site}: {escape(str(labels[site]))}<br>moment ({', '.join(f'{x:.3f}' for x in moment)}) μB"
-            for site, moment in zip(scene.sites[atoms], scene.moments[atoms].round(3) + 0.0, strict=True)
-        ]
-        colours = [to_hex(colour) for colour in scene.colours[atoms]]
-        marker = {
-            "size": 1.2 * pixels * scene.radii[atoms],
-            "color": colours,
-            "opacity": 1,
-            "line": {"color": "#555555"},
-        }
-        places = _xyz(scene.positions[atoms])
-        traces.append(go.Scatter3d(**places, mode="markers", marker=marker, name=symbol, text=texts, hoverinfo="text"))
+    """Draw one magnetic structure to turn and zoom, with each site's moment on hover.
+
+    Args:
+        structure: A Structure or Atoms.
+        cell: "conventional", "given" or "layer". This option and those below are as in `plot_structures`.
+        repeat: How many of that cell to draw along a, b and c.
+        view: The first view: an axis, a direction (u, v, w), or (elevation, azimuth) in degrees.
+        show: Any of "bonds", "polyhedra" and "net".
+        colors: Colours for elements, and for the arrows "up" and "down".
+        sizes: Factors on the size of "atoms", "arrows", "bonds" or an element.
+        magnetic_only: Leave out the atoms that have no moment.
+
+    Returns:
+        A plotly figure, for `.show()` or `.write_html(path)`. Its legend switches each element and guide on and off.
+
+    Raises:
+        LimitError: For more than 5000 atoms.
+    """
+    options, magnetic = checked_options(cell, repeat, show, colors, sizes, magnetic_only), as_magnetic(structure)
+    scene = build_scene(build_motif(magnetic, options))
+    turn, sides = camera(scene, view), 16 if len(scene.sites) < _MANY else 8
+    labels = np.array([escape(str(label)) for label in magnetic.labels])
+    traces = [_lines(scene.motif.box.edges, "cell", "#262626"), *_atoms(scene, labels, sides)]
     if scene.arrows.any():
-        traces.append(_arrows(scene))
-    _, up, towards = camera(scene, view)
-    span = np.ptp(points, axis=0) + np.linalg.norm(scene.arrows, axis=1).max() + 1  # Å
-    middle = (points.min(0) + points.max(0)) / 2
+        traces.append(_rods(arrow_rods(scene, np.flatnonzero(scene.arrows.any(1))), "moments", sides))
+    for guide in scene.motif.show:
+        traces += _guide(scene, guide, sides // 2)
+    points = np.concatenate([scene.positions, scene.motif.box.edges.reshape(-1, 3)])
+    margin = np.linalg.norm(scene.motif.arrows, axis=1).max() + 2 * scene.motif.radii.max()  # Å
+    triad, tips = _triad(scene, points, turn, margin)
+    return go.Figure([*traces, triad], _layout(np.concatenate([points, tips]), turn, margin))
+
+
+def _layout(points: np.ndarray, turn: np.ndarray, margin: float) -> dict[str, Any]:
+    span, middle = np.ptp(points, axis=0) + margin + 1, (points.min(0) + points.max(0)) / 2
     axes = {
         f"{name}axis": {"visible": False, "range": [centre - size / 2, centre + size / 2]}
         for name, centre, size in zip("xyz", middle, span, strict=True)
     }
-    eye = {"eye": _xyz(2 * towards), "up": _xyz(up), "projection": {"type": "orthographic"}}
-    room = {"aspectmode": "manual", "aspectratio": _xyz(2.3 * span / np.linalg.norm(span)), "dragmode": "orbit"}
-    layout = {"scene": {**axes, **room, "camera": eye}, "margin": dict.fromkeys("lrtb", 10), "template": "none"}
-    return go.Figure(traces, layout)
+    eye = {"eye": _xyz(2 * turn[2]), "up": _xyz(turn[1]), "projection": {"type": "orthographic"}}
+    # An orthographic scene is 2 units high, and in most windows wider.
+    width, height = 2 * np.abs((points - middle) @ turn[:2].T).max(0) + margin
+    room = {"aspectmode": "manual", "aspectratio": _xyz(1.9 * span / max(height, width / 1.2)), "dragmode": "orbit"}
+    return {"scene": {**axes, **room, "camera": eye}, "margin": dict.fromkeys("lrtb", 10), "template": "none"}
 
 
 def _xyz(points: np.ndarray) -> dict[str, Any]:
     return dict(zip("xyz", points.T.tolist(), strict=True))
 
 
-def _lines(segments: np.ndarray, name: str, colour: str) -> go.Scatter3d:
-    points = np.concatenate([segments, np.full((len(segments), 1, 3), None)], axis=1).reshape(-1, 3)
-    return go.Scatter3d(**_xyz(points), mode="lines", line={"color": colour, "width": 2}, name=name, hoverinfo="skip")
+def _lines(segments: np.ndarray, name: str, colour: str, **style: Any) -> go.Scatter3d:
+    points = np.concatenate([segments.round(3), np.full((len(segments), 1, 3), None)], axis=1).reshape(-1, 3)
+    line = {"color": colour, "width": 2}
+    return go.Scatter3d(**_xyz(points), line=line, name=name, hoverinfo="skip", **{"mode": "lines", **style})
 
 
-def _arrows(scene: Scene) -> go.Mesh3d:
-    """One mesh of all the arrows. plotly's own cones rescale themselves by the spacing of the points."""
-    shown = scene.arrows.any(1)
-    longest = np.linalg.norm(scene.arrows, axis=1).max()
-    angles = np.linspace(0, 2 * np.pi, _SIDES, endpoint=False)
-    circle, vertices = np.column_stack([np.cos(angles), np.sin(angles)]), []
-    for centre, radius, arrow in zip(scene.positions[shown], scene.radii[shown], scene.arrows[shown], strict=True):
-        length = np.linalg.norm(arrow)
-        size, rim = np.sqrt(length * longest), circle @ null_space([arrow]).T
-        reach = radius + length * (0.5 - radius / longest)
-        neck = max(reach - HEAD_LENGTH * size, radius)
-        profile = [(-reach, 0), (-reach, SHAFT_RADIUS), (neck, SHAFT_RADIUS), (neck, HEAD_RADIUS), (reach, 0)]
-        vertices.append([centre + height * arrow / length + width * size * rim for height, width in profile])
-    numbers = np.arange(len(vertices) * 5 * _SIDES).reshape(-1, 5, _SIDES)
+def _triad(scene: Scene, points: np.ndarray, turn: np.ndarray, margin: float) -> tuple[go.Scatter3d, np.ndarray]:
+    """The axes a, b and c at the lower left of the first view, and their tips (3, 3)."""
+    seen, cell = points @ turn.T, scene.motif.box.cell
+    length = 0.1 * np.ptp(seen, axis=0).max() + 0.5
+    origin = np.array([seen[:, 0].min() - length - margin / 2, seen[:, 1].min(), seen[:, 2].mean()]) @ turn
+    tips = origin + length * cell / np.linalg.norm(cell, axis=1, keepdims=True)
+    names = [text for name in "abc" for text in ("", f"<i>{name}</i>", "")]
+    segments = np.stack([np.tile(origin, (3, 1)), tips], axis=1)
+    return _lines(segments, "axes", "#333333", mode="lines+text", text=names), segments.reshape(-1, 3)
+
+
+def _mesh(rings: np.ndarray, name: str, **style: Any) -> go.Mesh3d:
+    """Solids of revolution, each given as rings of vertices: (solids, rings, sides, 3)."""
+    numbers = np.arange(rings.size // 3, dtype=np.int32).reshape(rings.shape[:3])
     low, high, beside = numbers[:, :-1], numbers[:, 1:], np.roll(numbers, 1, axis=2)
-    halves = [
-        np.stack(corners, axis=-1) for corners in ((low, high, beside[:, :-1]), (high, beside[:, 1:], beside[:, :-1]))
-    ]
+    halves = [np.stack(half, axis=-1) for half in ((low, high, beside[:, :-1]), (high, beside[:, 1:], beside[:, :-1]))]
     i, j, k = np.concatenate(halves).reshape(-1, 3).T
-    colours = np.repeat([to_hex(colour) for colour in scene.arrow_colours[shown]], 5 * _SIDES).tolist()
-    points = _xyz(np.reshape(vertices, (-1, 3)).round(4))
-    return go.Mesh3d(**points, i=i, j=j, k=k, vertexcolor=colours, name="moments", hoverinfo="skip", showlegend=True)
+    x, y, z = rings.reshape(-1, 3).T.astype(np.float32)
+    light = {"lighting": _LIGHTING | _EXACT_NORMALS, "lightposition": {"x": -1e4, "y": 2e4, "z": 0}}
+    return go.Mesh3d(x=x, y=y, z=z, i=i, j=j, k=k, name=name, legendgroup=name, showlegend=True, **light, **style)
+
+
+def _atoms(scene: Scene, labels: np.ndarray, sides: int) -> list[go.Mesh3d]:
+    """One mesh of spheres for each element."""
+    down, around = np.linspace(np.pi, 0, sides // 2 + 1)[:, None], np.linspace(0, 2 * np.pi, sides, endpoint=False)
+    ball = np.stack(np.broadcast_arrays(np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)), -1)
+    motif, symbols, traces = scene.motif, scene.motif.sites.symbols[scene.sites], []
+    numbers = ", ".join(f"%{{customdata[{n + 1}]:.3f}}" for n in range(motif.values.shape[1]))
+    moment = numbers if motif.values.shape[1] == 1 else f"({numbers})"
+    template = f"site %{{customdata[0]}}: %{{text}}<br>moment {moment} μB<extra></extra>"
+    for symbol in dict.fromkeys(symbols.tolist()):
+        sites, centres = scene.sites[symbols == symbol], scene.positions[symbols == symbol]
+        rings = centres[:, None, None] + motif.radii[sites, None, None, None] * ball
+        owners = np.repeat(sites, ball.size // 3)
+        facts = np.column_stack([owners, motif.values[owners].round(3) + 0.0]).astype(np.float32)
+        hover = {"customdata": facts, "text": labels[owners], "hovertemplate": template}
+        traces.append(_mesh(rings, symbol, color=to_hex(motif.colours[sites[0]]), **hover))
+    return traces
+
+
+def _rods(rods: Rods, name: str, sides: int) -> go.Mesh3d:
+    """Each has a flat disc at its start, with its own rim so that the edge stays sharp."""
+    axes = rods.ends - rods.starts
+    axes /= np.maximum(np.linalg.norm(axes, axis=1, keepdims=True), 1e-9)
+    first = np.cross(axes, np.eye(3)[np.abs(axes).argmin(1)])
+    first /= np.maximum(np.linalg.norm(first, axis=1, keepdims=True), 1e-9)
+    angles = np.linspace(0, 2 * np.pi, sides, endpoint=False)[:, None]
+    rims = np.cos(angles) * first[:, None] + np.sin(angles) * np.cross(axes, first)[:, None]
+    centres = np.stack([rods.starts, rods.starts, rods.starts, rods.ends], axis=1)
+    radii = np.column_stack([np.zeros(len(axes)), rods.radii[:, [0, 0, 1]]])
+    rings = centres[:, :, None] + radii[:, :, None, None] * rims[:, None]
+    colours = np.repeat([to_hex(colour) for colour in rods.colours], 4 * sides)
+    return _mesh(rings, name, vertexcolor=colours, hoverinfo="skip")
+
+
+def _guide(scene: Scene, guide: str, sides: int) -> list[Any]:
+    """The sticks and panes of "bonds", "polyhedra" or "net", which one entry of the legend switches."""
+    sticks = [stick for stick in scene.sticks if stick.guide == guide]
+    panes = [pane for pane in scene.panes if pane.guide == guide]
+    traces: list[Any] = [_rods(stick_rods(scene, sticks), guide, sides)] if sticks else []
+    if panes:
+        fans = [(pane, n) for pane in panes for n in range(1, len(pane.corners) - 1)]
+        i, j, k = np.array([(pane.corners[0], *pane.corners[n : n + 2]) for pane, n in fans]).T
+        colours = [to_hex(0.4 + 0.6 * pane.colour) for pane, _ in fans]
+        style = {"opacity": 0.3, "flatshading": True, "hoverinfo": "skip", "lighting": _LIGHTING | _EXACT_NORMALS}
+        entry = {"name": guide, "legendgroup": guide, "showlegend": not sticks}
+        traces.append(go.Mesh3d(**_xyz(scene.positions.round(3)), i=i, j=j, k=k, facecolor=colours, **style, **entry))
+    if panes and not sticks:
+        sides_of = (zip(pane.corners, np.roll(pane.corners, 1).tolist(), strict=True) for pane in panes)
+        edges = sorted({(min(pair), max(pair)) for pairs in sides_of for pair in pairs})
+        traces.append(_lines(scene.positions[edges], guide, "#a0a0a8", legendgroup=guide, showlegend=False))
+    return traces

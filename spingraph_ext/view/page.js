@@ -1,25 +1,68 @@
 // The table of page.html. Text from the data only ever reaches the page as text nodes.
 const byId = id => document.getElementById(id);
 const rows = JSON.parse(byId("rows").textContent), body = document.querySelector("tbody"), form = byId("filters");
+const parts = JSON.parse(byId("parts").textContent);
 const viewer = createViewer(byId("view")), natural = new Intl.Collator("en", {numeric: true}).compare;
 const columns = [
   {key: "rank", name: "Rank", number: true},
+  {key: "picture", name: ""},
   ...(rows.some(row => row.formula !== rows[0].formula) ? [{key: "formula", name: "Formula", filter: true}] : []),
-  {key: "symmetry", name: "Symmetry", filter: true},
   {key: "name", name: "Name", filter: true},
+  ...(rows.some(row => row.probability !== null) ? [{key: "probability", name: "Probability", number: true}] : []),
+  {key: "symmetry", name: "Symmetry", filter: true},
   {key: "q", name: "q", filter: true},
   {key: "irreps", name: "Irreps", filter: true, hint: "The largest first. Those without an m hold for any spin axes"},
+  {key: "allows", name: "Allows", filter: true, hint: "Without spin axes: allowed for some direction of the spins"},
   {key: "cells", name: "Cells", number: true, filter: true, hint: "Primitive cells in this cell"},
   {key: "free_parameters", name: "Parameters", number: true, filter: true, hint: "Free parameters of the family"},
   {key: "net", name: "Net (\u03bcB)", number: true, hint: "Net moment of the whole cell"},
   {key: "order", name: "Order", filter: true},
   {key: "kind", name: "Kind", filter: true},
-  {key: "allows", name: "Allows", filter: true, hint: "Without spin axes: allowed for some direction of the spins"},
 ];
-const valuesOf = (row, key) => [row[key] ?? []].flat().map(value => key === "net" ? value.toFixed(2) : String(value));
-const textOf = (row, key) => valuesOf(row, key).join(" ");
+const formats = {net: x => x.toFixed(2), probability: x => x < 0.01 ? "<1%" : `${Math.round(100 * x)}%`, picture: () => ""};
+const valuesOf = (row, key) => [row[key] ?? []].flat().map(value => (formats[key] ?? String)(value));
+const textOf = (row, key) => valuesOf(row, key).join(key === "allows" ? ", " : " ");
+// A line breaks between the values of a list, and a long list is cut.
+function cellText(row, key) {
+  if (key !== "q" && key !== "irreps") return textOf(row, key);
+  const values = valuesOf(row, key).map(value => value.replaceAll(" ", "\u00a0"));
+  return values.slice(0, 3).join(" ") + (values.length > 3 ? ` +${values.length - 3}\u00a0more` : "");
+}
 const element = (tag, properties) => Object.assign(document.createElement(tag), properties);
 let shown = rows, selected = null, sorted = columns[0], direction = 1;
+const motifOf = row => Object.fromEntries(Object.entries(row.picture).map(([key, place]) => [key, parts[place]]));
+const repeats = [...byId("repeat").querySelectorAll("input")], guides = [...byId("guides").querySelectorAll("input")];
+const chosen = {};  // what the reader has switched, which holds for every structure
+
+function showPicture(fresh) {
+  const motif = motifOf(selected), settings = {...motif.settings, ...chosen};
+  if (fresh) repeats.forEach((input, axis) => { input.value = settings.repeat[axis]; });
+  else settings.repeat = repeats.map(input => input.valueAsNumber);
+  for (const input of guides) input.checked = settings.show.includes(input.name);
+  byId("magnetic-only").checked = settings.magneticOnly;
+  const atoms = Math.round(settings.repeat.reduce((product, count) => product * count, motif.box.atoms));
+  if (!settings.repeat.every(count => count > 0 && count < 100)) {
+    byId("cell").textContent = "Give repeats above 0 and below 100.";
+  } else if (atoms > MAX_ATOMS) {
+    byId("cell").textContent = `That would be ${atoms} atoms, and the limit is ${MAX_ATOMS}.`;
+  } else {
+    byId("cell").textContent = `Outline: ${motif.box.text}`;
+    viewer.show(motif, settings, fresh);
+  }
+}
+
+// A thumbnail is painted when its row first comes near the screen, so a long list opens at once.
+const thumbnails = new IntersectionObserver(entries => {
+  for (const {target} of entries.filter(entry => entry.isIntersecting)) {
+    thumbnails.unobserve(target);
+    setTimeout(() => {
+      const row = rows[target.dataset.row], motif = motifOf(row), canvas = element("canvas", {width: 176, height: 176});
+      const scene = buildScene(motif, {...motif.settings, magneticOnly: true});
+      paintScene(canvas.getContext("2d"), scene, motif.turn, fitted(scene, motif.turn, 172, 172), [88, 88]);
+      target.append(element("img", {src: canvas.toDataURL(), alt: row.name}));
+    });
+  }
+}, {root: byId("list"), rootMargin: "200px"});
 
 function select(row) {
   selected?.line.setAttribute("aria-selected", false);
@@ -30,12 +73,13 @@ function select(row) {
   const details = JSON.parse(byId(`s${row.index}`).textContent), link = byId("download");
   byId("name").textContent = `${row.rank}. ${row.name}`;
   const q = row.q.length && `q = ${textOf(row, "q")}`, moments = row.moments && `moments: ${row.moments}`;
-  const facts = [row.symmetry, `${row.atoms} atoms`, q, moments, details.problem];
+  const probability = row.probability !== null && `probability ${textOf(row, "probability")}`;
+  const facts = [probability, row.symmetry, `${row.atoms} atoms`, q, moments, row.problem];
   byId("facts").textContent = facts.filter(Boolean).join(" \u00b7 ");
   const pair = ([name, text]) => [element("dt", {textContent: name}), element("dd", {textContent: text})];
   byId("analysis").replaceChildren(...details.lines.flatMap(pair));
-  byId("view").style.opacity = details.scene ? 1 : 0;
-  if (details.scene) viewer.show(details.scene);
+  for (const id of ["view", "controls", "cell"]) byId(id).style.visibility = row.picture ? "" : "hidden";
+  if (row.picture) showPicture(true);
   URL.revokeObjectURL(link.href);
   link.href = URL.createObjectURL(new Blob([details.mcif], {type: "chemical/x-cif"}));
   link.download = row.file;
@@ -56,11 +100,11 @@ function update() {
 for (const column of columns) {
   column.style = column.number ? "number" : column.key;
   column.head = element("th", {className: column.style, scope: "col", title: column.hint ?? ""});
-  column.head.append(element("button", {textContent: column.name}));
-  column.head.onclick = () => {
-    [sorted, direction] = [column, sorted === column ? -direction : 1];
+  const sort = () => {
+    [sorted, direction] = [column, sorted === column ? -direction : column.key === "probability" ? -1 : 1];
     update();
   };
+  if (column.name) column.head.append(element("button", {textContent: column.name, onclick: sort}));
   document.querySelector("thead tr").append(column.head);
   if (column.filter) {
     const values = [...new Set(rows.flatMap(row => valuesOf(row, column.key)))].filter(Boolean).sort(natural);
@@ -74,17 +118,25 @@ for (const column of columns) {
 rows.forEach((row, index) => {
   Object.assign(row, {index, line: element("tr", {onclick: () => select(row)})});
   for (const {key, style} of columns) {
-    row.line.append(element("td", {className: style, textContent: textOf(row, key), title: textOf(row, key)}));
+    row.line.append(element("td", {className: style, textContent: cellText(row, key), title: textOf(row, key)}));
   }
+  const frame = row.line.querySelector(".picture").appendChild(element("div"));
+  frame.dataset.row = index;
+  if (row.picture) thumbnails.observe(frame);
 });
 form.onreset = () => {
   for (const menu of form.querySelectorAll("select")) menu.value = "";
   update();
 };
-byId("magnetic-only").onchange = event => viewer.showMagneticOnly(event.target.checked);
+byId("controls").oninput = ({target}) => {
+  if (guides.includes(target)) chosen.show = guides.filter(input => input.checked).map(input => input.name);
+  if (target.id === "magnetic-only") chosen.magneticOnly = target.checked;
+  showPicture(false);
+};
+byId("along").querySelectorAll("button").forEach((button, axis) => { button.onclick = () => viewer.lookAlong(axis); });
 document.onkeydown = event => {
   const step = {ArrowDown: 1, ArrowUp: -1}[event.key], next = shown[shown.indexOf(selected) + step];
-  if (!next || event.target.tagName === "SELECT") return;
+  if (!next || event.target.matches("select, input[type=number]")) return;
   event.preventDefault();
   select(next);
   next.line.scrollIntoView({block: "nearest"});

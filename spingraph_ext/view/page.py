@@ -19,9 +19,11 @@ from spingraph_ext.io.atomic import write_text
 from spingraph_ext.io.files import magnetic_text
 from spingraph_ext.labels.identification import symmetry_of
 from spingraph_ext.lattice.integer import volume
-from spingraph_ext.view.browser import asset, scene_data, script_json
+from spingraph_ext.view.browser import asset, motif_data, script_json, viewer_script
 from spingraph_ext.view.camera import camera
 from spingraph_ext.view.captions import caption, listed
+from spingraph_ext.view.motif import build_motif
+from spingraph_ext.view.options import Cell, Colors, Options, Repeat, Show, Sizes, View, checked_options
 from spingraph_ext.view.scene import build_scene
 
 
@@ -32,18 +34,43 @@ def write_page(
     title: str | None = None,
     overwrite: bool = False,
     progress: Callable[[int, int], Any] | None = None,
+    cell: Cell = None,
+    repeat: Repeat = None,
+    view: View = None,
+    show: Show = None,
+    colors: Colors = None,
+    sizes: Sizes = None,
+    magnetic_only: bool = False,
 ) -> None:
-    """Write a page on which to sort, filter and view Structures or Atoms, and to download each as an mcif.
+    """Write a page on which to sort, filter and view candidates, and to download each as an mcif.
 
-    `title` is shown as typed; the default is the formula. `progress(done, total)` is called after each structure.
+    Each row has a thumbnail, with the structure's name, probability, irreps and allowed properties. The page is one
+    file that loads nothing, so it can be mailed or opened offline.
+
+    Args:
+        structures: Structures or Atoms, such as the list from `suggest`.
+        path: The HTML file to write.
+        title: The page's heading, shown as typed. The default gives the formula.
+        overwrite: Replace the file if it exists.
+        progress: Called as `progress(done, total)` after each structure.
+        cell: "conventional", "given" or "layer". This option and those below are as in `plot_structures`.
+        repeat: How many of that cell to draw along a, b and c. The reader can change it on the page.
+        view: The first view: an axis, a direction (u, v, w), or (elevation, azimuth) in degrees.
+        show: Any of "bonds", "polyhedra" and "net". The reader can switch each on the page.
+        colors: Colours for elements, and for the arrows "up" and "down".
+        sizes: Factors on the size of "atoms", "arrows", "bonds" or an element.
+        magnetic_only: Leave out the atoms that have no moment.
     """
+    options = checked_options(cell, repeat, show, colors, sizes, magnetic_only)
     if not overwrite and os.path.lexists(path):
         raise SpinGraphError(f"{path} exists already. Choose another name, or pass overwrite=True.")
     found, rows, details = listed(structures), [], []
+    parts: dict[str, int] = {}  # the pictures' data; candidates have most of it in common
     for place, structure in enumerate(found, 1):
         analysed = _analysed(structure)
-        rows.append(_row(structure, place) | _filter_values(analysed))
-        data = script_json(_details(structure) | {"lines": list(analysed._lines().items()) if analysed else []})
+        rows.append(_row(structure, place) | _filter_values(analysed) | _picture(structure, options, view, parts))
+        lines = list(analysed._lines().items()) if analysed else []
+        data = script_json({"mcif": magnetic_text(structure, "mcif"), "lines": lines})
         # Each is a block of its own, which the browser parses only when its row is selected.
         details.append(f'<script type="application/json" id="s{place - 1}">{data}</script>')
         if progress is not None:
@@ -54,8 +81,9 @@ def write_page(
         title=escape(str(title).encode(errors="replace").decode()),
         style=asset("page.css"),
         rows=script_json(rows),
+        parts=f"[{','.join(parts)}]",
         details="\n".join(details),
-        script=asset("viewer.js") + asset("page.js"),
+        script=viewer_script() + asset("page.js"),
     )
     write_text(path, text, overwrite=overwrite)
 
@@ -92,10 +120,11 @@ def _filter_values(analysed: Identification | None) -> dict[str, list[str]]:
     return {"irreps": labels, "allows": [*([wave] if wave else []), *analysed.properties.allowed]}
 
 
-def _details(structure: MagneticStructure) -> dict[str, Any]:
-    details = {"mcif": magnetic_text(structure, "mcif")}
+def _picture(structure: MagneticStructure, options: Options, view: View, parts: dict[str, int]) -> dict[str, Any]:
+    """For each entry of the structure's motif, its place in `parts`, to which new ones are added."""
     try:
-        scene = build_scene(structure)
+        motif = build_motif(structure, options)
     except LimitError as error:
-        return details | {"problem": str(error)}
-    return details | {"scene": scene_data(scene, camera(scene))}
+        return {"problem": str(error)}
+    data = motif_data(motif, camera(build_scene(motif), view))
+    return {"picture": {key: parts.setdefault(script_json(value), len(parts)) for key, value in data.items()}}

@@ -1,137 +1,138 @@
 """What a picture of a structure holds, whichever library draws it. Lengths are in Å, in the structure's frame."""
 
+from dataclasses import dataclass
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from ase.data import atomic_numbers, covalent_radii
-from ase.data.colors import jmol_colors
-from pymatgen.core import Lattice
-from scipy.spatial import KDTree
 
-from spingraph_ext.adapters.structure import MagneticStructure
-from spingraph_ext.errors import LimitError, SpinGraphError
+from spingraph_ext.lattice.integer import IDENTITY, reducing_matrix, rounded
+from spingraph_ext.view.colours import GREY
+from spingraph_ext.view.geometry.net import Image
+from spingraph_ext.view.geometry.sites import heights_of
+from spingraph_ext.view.motif import Motif
 
-MAX_ATOMS = 5000
-# An arrow, in units of the longest one's length. viewer.js is given these too.
-SHAFT_RADIUS, HEAD_RADIUS, HEAD_LENGTH = 0.035, 0.105, 0.27
-_VACUUM = 8.0  # Å; a cell with one gap wider than this is drawn as a slab
-_ON_FACE = 0.02  # Å
-_NO_MOMENT = 0.01  # μB
-# The colours of +e1, -e1, +e2, -e2, +e3 and -e3, where e1 is along the first moment.
-_POLES = np.array([[214, 40, 40], [30, 100, 200], [240, 180, 0], [0, 165, 110], [170, 70, 200], [50, 50, 50]]) / 255
+ON_FACE = 0.15  # Å; an atom this near a face of the box, as after a relaxation, is drawn on the opposite one too
 
 
-class Scene(NamedTuple):
-    """The atoms of a cell with their images on its faces, and the lines that guide the eye."""
+class Stick(NamedTuple):
+    """A bond or a link of the net between two atoms of the scene. Each half has a colour."""
 
-    sites: np.ndarray  # (n,) the site that each atom is an image of
-    symbols: list[str]
-    positions: np.ndarray  # (n, 3)
-    radii: np.ndarray  # (n,)
-    colours: np.ndarray  # (n, 3) RGB from 0 to 1
-    moments: np.ndarray  # (n, 3) μB
-    arrows: np.ndarray  # (n, 3) from tail to tip, centred on the atom; zero for none
-    arrow_colours: np.ndarray  # (n, 3)
-    edges: np.ndarray  # (e, 2, 3) the outline of the cell
-    links: np.ndarray  # (l, 2, 3) between nearest magnetic neighbours
-    axes: np.ndarray  # (3, 3) unit rows along a, b and c
+    guide: str
+    ends: tuple[int, int]
+    radius: float
+    colours: tuple[np.ndarray, np.ndarray]
 
 
-def build_scene(structure: MagneticStructure, repeat: Any = (1, 1, 1), magnetic_only: bool = False) -> Scene:
-    """The scene of `repeat` cells along a, b and c. The outline is that of one cell."""
-    counts, lattice = _counts(repeat, len(structure)), structure.lattice.matrix
-    moments, coordinates = structure.moments, structure.frac_coords
-    if not all(np.isfinite(values).all() for values in (lattice, moments, coordinates)):
-        raise SpinGraphError("The structure holds NaN or infinity, which cannot be drawn. Give finite numbers.")
-    lengths = np.linalg.norm(moments, axis=1)
-    magnetic = lengths > _NO_MOMENT
-    heights = 1 / np.linalg.norm(np.linalg.inv(lattice), axis=0)
-    coordinates, open_axes = _gathered(coordinates, heights, structure.pbc)
+class Pane(NamedTuple):
+    """A translucent face. If it is one of a closed polyhedron, its corners run anticlockwise as seen from outside."""
 
-    shifts = np.array(list(product(*(range(n + (not free)) for n, free in zip(counts, open_axes, strict=True)))))
-    images = coordinates[:, None] + shifts
-    inside = (open_axes | (images <= counts + _ON_FACE / heights)).all(2)
-    sites, copies = np.nonzero(inside & (magnetic[:, None] if magnetic_only and magnetic.any() else True))
-    positions = images[sites, copies] @ lattice
-
-    spacing = _spacing(coordinates[magnetic] if magnetic.any() else coordinates, lattice, open_axes)
-    longest = min(0.85 * spacing, 3.6)
-    arrows = moments * (magnetic * longest / max(lengths.max(), _NO_MOMENT))[:, None]
-    symbols = [max(site.species.items(), key=lambda item: item[1])[0].symbol for site in structure]
-    numbers = np.array([atomic_numbers.get(symbol, 0) for symbol in symbols])
-    radii = longest * np.where(magnetic, 0.12, 0.045 + 0.03 * covalent_radii[numbers])
-    colours = np.where(magnetic[:, None], jmol_colors[numbers % len(jmol_colors)], 0)
-    pale = 0.45 if magnetic.any() else 0.0  # the other atoms stand back
-    colours[~magnetic] = pale * 0.9 + (1 - pale) * jmol_colors[numbers[~magnetic] % len(jmol_colors)]
-    return Scene(
-        sites,
-        [symbols[site] for site in sites],
-        positions,
-        radii[sites],
-        colours[sites],
-        moments[sites],
-        arrows[sites],
-        _direction_colours(arrows)[sites],
-        _outline(coordinates, open_axes) @ lattice,
-        _links(positions[magnetic[sites]], spacing),
-        lattice / np.linalg.norm(lattice, axis=1, keepdims=True),
-    )
+    guide: str
+    corners: list[int]
+    colour: np.ndarray
+    closed: bool
 
 
-def _counts(repeat: Any, atoms: int) -> np.ndarray:
-    whole = isinstance(repeat, list | tuple | np.ndarray) and all(isinstance(n, int | np.integer) for n in repeat)
-    if not whole or len(repeat) != 3 or min(repeat) < 1:
-        raise SpinGraphError(f"repeat={repeat!r} cannot be used. Give three whole numbers from 1, such as (2, 2, 1).")
-    if not atoms:
-        raise SpinGraphError("The structure has no atoms to draw. Pass one with at least one.")
-    if (total := atoms * np.prod(repeat, dtype=float)) > MAX_ATOMS:
-        raise LimitError(f"The picture would hold {total:.0f} atoms and the limit is {MAX_ATOMS}. Draw a smaller cell.")
-    return np.array(repeat)
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """The atoms in a motif's box, with the ligands that complete them, and what is drawn between them."""
+
+    motif: Motif
+    sites: np.ndarray  # (m,) the site of which each atom is a copy
+    positions: np.ndarray  # (m, 3)
+    sticks: list[Stick]
+    panes: list[Pane]
+
+    @property
+    def arrows(self) -> np.ndarray:
+        return np.asarray(self.motif.arrows[self.sites])
 
 
-def _gathered(coordinates: np.ndarray, heights: np.ndarray, periodic: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Fractional positions inside the cell, with a slab in one piece; and the axes (3,) that cross vacuum."""
-    coordinates, open_axes = coordinates.copy(), ~np.array(periodic)
-    for axis in np.flatnonzero(periodic):
-        values = np.sort(coordinates[:, axis] % 1)
-        gaps = np.diff(values, append=values[0] + 1)
-        open_axes[axis] = np.count_nonzero(gaps * heights[axis] > _VACUUM) == 1
-        start = values[gaps.argmax()] + gaps.max() / 2 - 1 if open_axes[axis] else -_ON_FACE / heights[axis]
-        coordinates[:, axis] = (coordinates[:, axis] - start) % 1 + start
-    return coordinates, open_axes
+def build_scene(motif: Motif) -> Scene:
+    sites, bonds, show = motif.sites, motif.bonds, motif.show
+    visible = np.asarray(motif.arrows.any(1) | (not motif.magnetic_only))
+    inside = [image for image in _images_in_box(motif) if visible[image[0]]]
+    places = {image: place for place, image in enumerate(inside)}
+    ligands = np.column_stack([bonds.second, bonds.shifts]).tolist()
+    sticks, panes = [], []
+
+    for centre, image in enumerate(inside if "bonds" in show or "polyhedra" in show else ()):
+        site = image[0]
+        around = [_moved(ligand, image) for ligand in ligands[motif.ligands[site]]]
+        faces = motif.polyhedra[site] if "polyhedra" in show else ()
+        if faces:
+            corners = [places.setdefault(ligand, len(places)) for ligand in around]
+            colour = motif.polyhedron_colours[site]
+            panes += [Pane("polyhedra", [corners[n] for n in face], colour, len(faces) > 1) for face in faces]
+        elif "bonds" in show:
+            # Beside the net, bonds stop at the faces of the box, whose shape the ligands beyond would hide.
+            for ligand in around:
+                if visible[ligand[0]] and (ligand in places or "net" not in show):
+                    ends = (centre, places.setdefault(ligand, len(places)))
+                    colours = (motif.colours[site], motif.colours[ligand[0]])
+                    sticks.append(Stick("bonds", ends, motif.bond_radius, colours))
+    if "net" in show:
+        _add_net(motif, inside, places, sticks, panes)
+    images = np.array(list(places), dtype=int).reshape(-1, 4)
+    return Scene(motif, images[:, 0], sites.points[images[:, 0]] + images[:, 1:] @ sites.lattice, sticks, panes)
 
 
-def _outline(coordinates: np.ndarray, open_axes: np.ndarray) -> np.ndarray:
-    """The cell's edges (e, 2, 3), fractional. That of a slab is flat, through its middle."""
-    middle = (coordinates.min(0) + coordinates.max(0)) / 2
-    corners = np.array(list(product(*([middle[axis]] if open_axes[axis] else [0, 1] for axis in range(3)))), float)
-    steps = np.eye(3)[~open_axes]
-    edges = [(corner, corner + step) for corner in corners for step in steps if corner @ step == 0]
-    return np.array(edges).reshape(-1, 2, 3)
+def _add_net(motif: Motif, inside: list[Image], places: dict[Image, int], sticks: list, panes: list) -> None:
+    links = motif.net.links
+    copies: dict[int, list[Image]] = {}
+    for image in inside:
+        copies.setdefault(image[0], []).append(image)
+    for site, other in zip(links.first.tolist(), np.column_stack([links.second, links.shifts]).tolist(), strict=True):
+        radius, colour = link_look(motif, site, other[0])
+        for image in copies.get(site, ()):
+            if (end := _moved(other, image)) in places:
+                sticks.append(Stick("net", (places[image], places[end]), radius, (colour, colour)))
+    for triangle in motif.net.triangles:
+        site, others, colour = triangle[0], triangle[1:], triangle_colour(motif, triangle)
+        for image in copies.get(site, ()):
+            corners = [image, *(_moved(other, image) for other in others)]
+            if all(corner in places for corner in corners):
+                panes.append(Pane("net", [places[corner] for corner in corners], colour, False))
 
 
-def _spacing(coordinates: np.ndarray, lattice: np.ndarray, open_axes: np.ndarray) -> float:
-    """The shortest distance between two atoms of the crystal, in Å."""
-    cell = Lattice(lattice * np.where(open_axes, 10, 1)[:, None]).get_lll_reduced_lattice()
-    points = cell.get_fractional_coords(coordinates @ lattice) % 1
-    images = (points[:, None] + np.array(list(product((0, 1, -1), repeat=3)))).reshape(-1, 3)
-    return max(float(KDTree(images @ cell.matrix).query(points @ cell.matrix, k=[2])[0].min()), 1.0)
+def link_look(motif: Motif, site: int, other: int) -> tuple[float, np.ndarray]:
+    """A link's radius and colour. One between parallel moments has a tint of theirs, so that chains stand out."""
+    if not motif.sites.parallel(site, other):
+        return (1.3 if motif.box.from_above else 0.7) * motif.bond_radius, GREY
+    return (3 if motif.box.from_above else 0.7) * motif.bond_radius, 0.4 + 0.6 * motif.arrow_colours[site]
 
 
-def _links(positions: np.ndarray, spacing: float) -> np.ndarray:
-    return positions[KDTree(positions).query_pairs(1.08 * spacing, output_type="ndarray")].reshape(-1, 2, 3)
+def triangle_colour(motif: Motif, triangle: tuple[int, Image, Image]) -> np.ndarray:
+    site, (second, *_), (third, *_) = triangle
+    parallel = motif.sites.parallel(site, second) and motif.sites.parallel(site, third)
+    return motif.arrow_colours[site] if parallel else GREY
 
 
-def _direction_colours(arrows: np.ndarray) -> np.ndarray:
-    """Red along the first moment and blue against it; other directions blend in further colours."""
-    lengths = np.linalg.norm(arrows, axis=1, keepdims=True)
-    rest, weights = arrows / np.where(lengths > 0, lengths, 1), []
-    for _ in range(3):
-        sizes = np.linalg.norm(rest, axis=1)
-        first = np.argmax(sizes > sizes.max() / 2)
-        axis = rest[first] / max(sizes[first], 1e-3)
-        along = rest @ axis
-        rest = rest - along[:, None] * axis
-        weights += [np.maximum(along, 0) ** 2, np.minimum(along, 0) ** 2]
-    return np.clip(np.transpose(weights) @ _POLES, 0, 1)
+def _moved(neighbour: Image | list[int], image: Image) -> Image:
+    """The copy of a home atom's neighbour that belongs to another copy of that atom."""
+    return neighbour[0], neighbour[1] + image[1], neighbour[2] + image[2], neighbour[3] + image[3]
+
+
+def search_basis(motif: Motif) -> np.ndarray:
+    """Integer rows (3, 3) of the structure's lattice along which few steps cover the box: its own, or the shortest."""
+    lattice, box = motif.sites.lattice, motif.box
+    bases = (IDENTITY, reducing_matrix(lattice, motif.sites.periodic))
+    return min(bases, key=lambda rows: (box.spans @ np.abs(box.cell @ np.linalg.inv(rows @ lattice)) + 2).prod())
+
+
+def _images_in_box(motif: Motif) -> list[Image]:
+    """Every copy of a site whose anchor lies in the box or on its faces, in the order of the sites."""
+    box, basis = motif.box, search_basis(motif)
+    rows, margins = basis @ motif.sites.lattice, ON_FACE / heights_of(box.cell)
+    to_rows, to_cells = np.linalg.inv(rows), np.linalg.inv(box.cell)
+    corners = np.array(list(product(*zip(-margins, box.spans + margins, strict=True)))) @ box.cell @ to_rows
+    # Each anchor is first moved into the cell of `rows` at the origin, so that one range of steps serves all.
+    homes = -rounded(np.floor((box.anchors - box.origin) @ to_rows))
+    starts = (box.anchors - box.origin + homes @ rows) @ to_cells
+    low, high = rounded(np.floor(corners.min(0))), rounded(np.floor(corners.max(0)))
+    steps = np.indices(high - low + 1).reshape(3, -1).T + low
+    offsets, images = steps @ rows @ to_cells - box.spans / 2, []
+    for site, (start, home) in enumerate(zip(starts, homes, strict=True)):
+        kept = steps[(np.abs(offsets + start) <= box.spans / 2 + margins).all(1)]
+        images += [(site, x, y, z) for x, y, z in ((kept + home) @ basis).tolist()]
+    return images

@@ -1,22 +1,20 @@
-"""Scenes, and the matplotlib and plotly figures, checked by what they draw."""
+"""The matplotlib and plotly figures, checked by what they draw."""
 
 from collections import Counter
 from io import BytesIO
 
+import magnets
 import matplotlib.image
 import numpy as np
 import pytest
 from ase import Atoms
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from matplotlib._pylab_helpers import Gcf
+from matplotlib.colors import to_rgb
 from matplotlib.patches import FancyArrowPatch
 from pymatgen.core import Lattice, Structure
 
 import support
-from spingraph_ext import LimitError, MagneticStructure, SpinGraphError, enumerate_families, generate, view
-from spingraph_ext.view.camera import camera
-from spingraph_ext.view.scene import build_scene
+from spingraph_ext import LimitError, SpinGraphError, enumerate_families, generate, view
 
 
 def one_atom(moment):
@@ -29,6 +27,12 @@ def pixels(figure):
     return matplotlib.image.imread(buffer)[::-1, :, :3]
 
 
+def pixels_of(image, colour):
+    """The places (x, y) that have a colour, in light or in shade."""
+    shades = np.linspace(0.7, 1, 7)[:, None] * to_rgb(colour)
+    return np.argwhere(np.abs(image[:, :, None] - shades).max(3).min(2) < 0.06)[:, ::-1]
+
+
 @pytest.mark.parametrize(
     ("moment", "angles", "expected"),
     [
@@ -39,36 +43,27 @@ def pixels(figure):
     ],
 )
 def test_the_painted_arrow_points_along_the_moment(moment, angles, expected):
-    image = pixels(view.plot_structures(one_atom(moment), view=angles, titles=""))
-    red = np.argwhere(np.abs(image - np.array([214, 40, 40]) / 255).max(2) < 0.05)[:, ::-1]
-    heavy_end = red.mean(0) - (red.min(0) + red.max(0)) / 2
-    assert heavy_end @ expected / np.linalg.norm(heavy_end) / np.linalg.norm(expected) > 0.9
+    image = pixels(view.plot_structures(one_atom(moment), cell="given", view=angles, titles=""))
+    red = pixels_of(image, "#d62828")
+    along = red @ expected / np.linalg.norm(expected)
+    across = np.abs((red - red.mean(0)) @ [expected[1], -expected[0]]) / np.linalg.norm(expected)
+    assert np.ptp(along) > 6 * across.max() and along[across.argmax()] > np.median([along.min(), along.max()])
 
 
-@settings(derandomize=True, deadline=None, database=None, max_examples=25)
-@given(st.integers(0, 10**6))
-def test_any_cell_is_drawn_unmirrored_with_every_moment(seed):
-    random = np.random.default_rng(seed)
-    lattice = np.diag(random.choice([-5, 4, 6, 25], 3)) + random.normal(size=(3, 3)) / 2
-    moments = random.normal(size=(3, 3))
-    structure = MagneticStructure(lattice, ["Fe", "Mn", "O"], random.integers(-4, 8, (3, 3)) / 4)
-    scene = build_scene(structure.add_site_property("magmom", moments.tolist()))
-    shifts = scene.positions @ np.linalg.inv(lattice) - structure.frac_coords[scene.sites]
-    assert set(scene.sites) == {0, 1, 2} and shifts == pytest.approx(np.rint(shifts))
-    scale = np.linalg.norm(scene.arrows[0]) / np.linalg.norm(moments[scene.sites[0]])
-    assert scene.arrows == pytest.approx(scale * moments[scene.sites])
-    turn = camera(scene)
-    assert turn @ turn.T == pytest.approx(np.eye(3)) and np.linalg.det(turn) > 0
+@pytest.mark.parametrize(("angles", "front"), [((0, -90), "Mn"), ((0, 90), "Fe"), ("b", "Fe"), ((0, -1, 0), "Mn")])
+def test_the_nearer_atom_hides_the_other(angles, front):
+    pair = Atoms("MnFe", [[2, 1, 2], [2, 3.5, 2]], cell=[4, 5, 4], magmoms=[2, -2], pbc=True)
+    colors = {"Mn": "lime", "Fe": "magenta"}
+    image = pixels(view.plot_structures(pair, cell="given", view=angles, colors=colors, show=[], titles=""))[45:]
+    assert {name for name, colour in colors.items() if len(pixels_of(image, colour)) > 9} == {front}
 
 
-def test_faces_are_filled_and_a_slab_is_kept_in_one_piece():
-    iron = MagneticStructure(
-        np.eye(3) * 3, ["Fe", "Fe"], [[1 - 1e-9, 0, 0], [0.5] * 3], site_properties={"magmom": [2, -2]}
-    )
-    assert Counter(build_scene(iron).sites.tolist()) == {0: 8, 1: 1}
-    assert Counter(build_scene(iron, (2, 1, 1)).sites.tolist()) == {0: 12, 1: 2}
-    slab = build_scene(MagneticStructure(np.diag([3, 3, 20]), ["Fe", "O"], [[0.5, 0.5, 0.95], [0.5, 0.5, 0.05]]))
-    assert np.ptp(slab.positions[:, 2]) == pytest.approx(2) and len(slab.edges) == 4
+def test_a_monolayer_shows_up_and_down_as_discs_of_two_colours():
+    figure = view.plot_structures(magnets.honeycomb("zigzag"), titles="")
+    image = pixels(figure)
+    up, down = (len(pixels_of(image, colour)) for colour in ("#d62828", "#1e64c8"))
+    assert up > 400 and down == pytest.approx(up, rel=0.35)
+    assert sorted(text.get_text() for text in figure.axes[0].get_legend().texts) == ["Fe ⊗", "Fe ⊙"]
 
 
 def test_panels_are_titled_and_leave_pyplot_alone():
@@ -86,12 +81,20 @@ def test_panels_are_titled_and_leave_pyplot_alone():
 
 def test_the_plotly_arrow_ends_in_a_tip_along_the_moment():
     structure = Structure(np.eye(3) * 4, ["Fe"], [[0.5] * 3], site_properties={"magmom": [[1, 2, -2]]}, labels=["<b>"])
-    traces = {trace.name: trace for trace in view.plot_structure_3d(structure).data}
+    traces = {trace.name: trace for trace in view.plot_structure_3d(structure, cell="given").data}
     points = np.transpose([traces["moments"].x, traces["moments"].y, traces["moments"].z]) - 2
     along = points @ np.array([1, 2, -2]) / 3
     widths = np.linalg.norm(np.cross(points, [1, 2, -2]), axis=1)
     assert widths[along > along.max() - 1e-3].max() < 1e-3 and along[widths.argmax()] > 0
-    assert traces["Fe"].text == ("site 0: &lt;b&gt;<br>moment (1.000, 2.000, -2.000) μB",)
+    assert set(traces["Fe"].text) == {"&lt;b&gt;"} and traces["Fe"].customdata[0].tolist() == [0, 1, 2, -2]
+    assert {"<i>a</i>", "<i>b</i>", "<i>c</i>"} <= set(traces["axes"].text)
+
+
+@pytest.mark.parametrize(("show", "guides"), [(None, {"polyhedra"}), (["bonds", "net"], {"bonds", "net"}), ([], set())])
+def test_the_plotly_legend_switches_each_element_and_guide(show, guides):
+    figure = view.plot_structure_3d(magnets.orthoferrite(), show=show)
+    names = [trace.name for trace in figure.data if trace.showlegend is not False]
+    assert sorted(names) == sorted({"La", "Fe", "O", "moments", "cell", "axes"} | guides)
 
 
 def test_the_bars_count_each_symmetry():
@@ -117,7 +120,15 @@ def test_the_graph_shows_every_vertex_and_edge(options):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"repeat": (0, 1, 1)}, "three whole numbers"),
+        ({"repeat": (0, 1, 1)}, "numbers above 0"),
+        ({"repeat": (1, 1)}, "numbers above 0"),
+        ({"cell": "primitive"}, "'conventional', 'given' or 'layer'"),
+        ({"show": "polyhedral"}, "Did you mean 'polyhedra'"),
+        ({"colors": "red"}, "dictionary"),
+        ({"colors": {"iron": "red"}}, "element such as"),
+        ({"colors": {"up": "rot"}}, "no colour"),
+        ({"sizes": {"arrows": 0}}, "factor above 0"),
+        ({"view": (0, 0, 0)}, "a direction"),
         ({"repeat": (99, 99, 99)}, "limit is 5000"),
         ({"view": "top"}, "elevation"),
         ({"view": [(0, 0), None]}, "2 views for 1"),

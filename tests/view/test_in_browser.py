@@ -3,14 +3,20 @@
 import shutil
 from io import BytesIO
 
+import magnets
 import matplotlib.image
 import numpy as np
 import pytest
 from ase import Atoms
+from scipy.spatial import KDTree
 
 import support
-from spingraph_ext import SpinGraphError, generate, identify, read_magnetic, view
+from spingraph_ext import SpinGraphError, generate, identify, read_magnetic, suggest, view
+from spingraph_ext.adapters.convert import as_magnetic
 from spingraph_ext.analysis import properties
+from spingraph_ext.view.motif import build_motif
+from spingraph_ext.view.options import checked_options
+from spingraph_ext.view.scene import build_scene
 
 MARKUP = '</title></script><!--<img src=x onerror="window.ran=1">$rows & Å'
 
@@ -94,7 +100,7 @@ def test_irreps_and_properties_are_shown_and_filter(tab, candidates):
 def test_sorting_is_by_number(tab, candidates):
     tab.goto(candidates[1].as_uri())
     tab.click("th:has-text('Symmetry')")
-    numbers = [tuple(map(int, text[4:].split("."))) for text in column(tab, 2)]
+    numbers = [tuple(map(int, text[4:].split("."))) for text in column(tab, 4)]
     assert numbers == sorted(numbers) and numbers[0] < numbers[-1]
     tab.dblclick("th:has-text('Rank')")
     ranks = [result.properties["spingraph"]["rank"] for result in candidates[0]]
@@ -121,10 +127,51 @@ def test_the_selected_row_is_drawn_turned_and_downloaded(tab, candidates, tmp_pa
     assert identify(read).bns in tab.inner_text("#facts")
 
 
+def test_suggestions_have_probabilities_and_thumbnails_and_can_be_repeated(tab, tmp_path):
+    results = suggest(support.structure("MnF2"), limit=3)
+    view.write_page(results, path := tmp_path / "page.html")
+    tab.goto(path.as_uri())
+    assert column(tab, 4) == [f"{result.properties['spingraph']['probability']:.0%}" for result in results]
+    assert len({tab.locator("tbody img").nth(row).get_attribute("src") for row in range(3)}) == 3
+    first = tab.locator("canvas").screenshot()
+    tab.get_by_label("a", exact=True).fill("2")
+    repeated = tab.locator("canvas").screenshot()
+    tab.uncheck("text=Polyhedra")
+    assert len({first, repeated, tab.locator("canvas").screenshot()}) == 3
+    for axis in "bc":
+        tab.get_by_label(axis, exact=True).fill("90")
+    assert "limit is 5000" in tab.inner_text("#cell")
+
+
+def test_the_page_draws_what_the_figures_do(tab, tmp_path):
+    structures = [
+        magnets.nickel_oxide(),
+        magnets.orthoferrite(),
+        magnets.septuple_layers(),
+        magnets.honeycomb("zigzag"),
+    ]
+    view.write_page(structures, path := tmp_path / "page.html")
+    tab.goto(path.as_uri())
+    script = """([row, settings]) => {
+      const {atoms, sticks, panes} = buildScene(motifOf(rows[row]), settings);
+      return [atoms.map(atom => [...atom.position, ...(atom.arrow || [0, 0, 0])]), sticks.length, panes.length];
+    }"""
+    for row, structure in enumerate(map(as_magnetic, structures)):
+        for repeat, show, only in [
+            ((2, 1, 1), ["bonds", "polyhedra"], False),
+            ((1, 2, 0.5), ["bonds", "net"], row % 2),
+        ]:
+            scene = build_scene(build_motif(structure, checked_options(repeat=repeat, show=show, magnetic_only=only)))
+            atoms, *counts = tab.evaluate(script, [row, {"repeat": repeat, "show": show, "magneticOnly": only}])
+            expected = np.column_stack([scene.positions - scene.motif.box.origin, scene.arrows])
+            assert [len(atoms), *counts] == [len(expected), len(scene.sticks), len(scene.panes)]
+            assert KDTree(atoms).query(expected)[0].max() < 0.005
+
+
 def test_text_stays_text(tab, candidates):
     tab.goto(candidates[1].as_uri())
     assert tab.title() == tab.inner_text("h1") == MARKUP
-    assert tab.locator("img").count() == 0 and tab.evaluate("window.ran") is None
+    assert tab.locator("img:not([src^='data:image/png'])").count() == 0 and tab.evaluate("window.ran") is None
 
 
 def test_a_page_is_not_replaced_unasked(candidates):
@@ -134,12 +181,13 @@ def test_a_page_is_not_replaced_unasked(candidates):
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_notebook_shows_each_copy_with_its_arrow_the_right_way_up(tab, sign):
-    html = view.notebook_html(Atoms("Fe", cell=[4, 4, 4], positions=[[2, 2, 2]], magmoms=[2 * sign], pbc=True))
+    atom = Atoms("Fe", cell=[4, 4, 4], positions=[[2, 2, 2]], magmoms=[2 * sign], pbc=True)
+    html = view.notebook_html(atom, cell="given")
     tab.set_content(html + html)
     assert (tab.locator("canvas").count(), tab.locator("img").count()) == (2, 0)
     image = matplotlib.image.imread(BytesIO(tab.locator("canvas").last.screenshot()))[::-1, :, :3]
-    heights = np.nonzero(np.abs(image - np.array([214, 40, 40]) / 255).max(2) < 0.05)[0]
-    assert sign * (heights.mean() - (heights.min() + heights.max()) / 2) > 1
+    widths = np.trim_zeros((image[..., 0] - image[..., 1] > 0.35).sum(1))  # of the red arrow, from the bottom up
+    assert sign * (widths.argmax() - len(widths) / 2) > 10
 
 
 def test_without_scripts_a_notebook_shows_a_still_picture(browser):

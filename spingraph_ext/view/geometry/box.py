@@ -1,0 +1,132 @@
+"""The part of a crystal that a picture shows."""
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from spingraph_ext.lattice.bonds import Bonds
+from spingraph_ext.view.geometry.axes import parent_axes
+from spingraph_ext.view.geometry.layers import ONE_SHEET, bonded_layers, magnetic_sheet
+from spingraph_ext.view.geometry.periods import READABLE_ATOMS, cell_counts
+from spingraph_ext.view.geometry.sites import MAX_ATOMS, Sites, check_size, heights_of
+from spingraph_ext.view.options import Options
+
+_LONGEST_BOX = 160.0  # Å; an order with a longer period is drawn in the structure's own cell
+_SHEET_WIDTH = 5.9  # magnetic spacings across a layer that is seen from above: four cells of a honeycomb
+_PLANE_WIDTH = 8.0  # Å across the planes of a hexagonal metal or a layered crystal, so that their net can be seen
+_SLENDER, _MOST_WIDENING = 4, 3  # a box is widened to 1/4 of its length, by up to 3 cells
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """`repeat` copies of the outlined `cell`, from `origin`. All vectors are Cartesian, in Å."""
+
+    cell: np.ndarray  # (3, 3) rows
+    origin: np.ndarray  # (3,)
+    flat: np.ndarray  # (3,) whether the box has no depth along a row, as across a slab
+    repeat: np.ndarray  # (3,)
+    anchors: np.ndarray  # (n, 3); a copy of a site is drawn if that copy of its anchor is in the box
+    normal: np.ndarray | None  # (3,) of the layers or the slab, if there are any
+    from_above: bool  # whether it holds a single magnetic sheet
+    text: str  # such as "2×2×2 cells of Fm-3m"
+
+    @property
+    def spans(self) -> np.ndarray:
+        """The box's size (3,) in cells. One copy of a slab has none across it."""
+        return np.maximum(self.repeat - self.flat, 0)
+
+    @property
+    def upright(self) -> np.ndarray:
+        """The unit normal (3,) to the sheet that is seen from above, or else to the ab plane."""
+        return self.normal if self.from_above and self.normal is not None else _normal(self.cell, 2)
+
+    @property
+    def edges(self) -> np.ndarray:
+        """The outline (e, 2, 3) of one cell. That of a slab is flat, through its middle."""
+        corners = np.array(list(product(*([0] if flat else [0, 1] for flat in self.flat))))
+        edges = [(corner, corner + step) for corner in corners for step in np.eye(3)[~self.flat] if corner @ step == 0]
+        return np.asarray(np.reshape(edges, (-1, 2, 3)) * np.minimum(self.repeat, 1) @ self.cell + self.origin)
+
+    def atoms(self, sites: Sites) -> float:
+        """About how many atoms it holds."""
+        return float(len(sites) * self.repeat.prod() * abs(np.linalg.det(self.cell) / np.linalg.det(sites.lattice)))
+
+
+def choose_box(sites: Sites, bonds: Bonds, spacing: float, input_cell: np.ndarray | None, options: Options) -> Box:
+    """The box that the options ask for. `spacing` is the distance in Å between magnetic neighbours."""
+    own = _box(sites, sites.lattice, np.zeros(3), "the structure's own cell")
+    if options.cell == "given":
+        box = _repeated(own, options.repeat)
+    else:
+        box = _conventional(sites, input_cell) or own
+        if options.cell == "layer" and sum(sites.periodic) >= 2:
+            axis, origin, anchors = magnetic_sheet(sites, box.cell, box.origin)
+            flat, normal = np.arange(3) == axis, _normal(box.cell, axis)
+            box = replace(box, origin=origin, flat=flat, anchors=anchors, normal=normal, from_above=True)
+        elif all(sites.periodic) and (layers := bonded_layers(sites, bonds)):
+            box = replace(box, normal=layers[0], anchors=layers[1])
+        box = _repeated(
+            box, _enough(box, sites, spacing, not len(bonds.first)) if options.repeat is None else options.repeat
+        )
+        if options.cell is None and box.atoms(sites) > MAX_ATOMS:
+            box = _repeated(own, options.repeat)
+    check_size(round(box.atoms(sites)))
+    return box
+
+
+def _repeated(box: Box, repeat: np.ndarray | None) -> Box:
+    """One number repeats the cell along each row that does not cross vacuum."""
+    if repeat is None:
+        return box
+    return replace(box, repeat=repeat if repeat.ndim else np.where(box.flat, 1, repeat))
+
+
+def _conventional(sites: Sites, input_cell: np.ndarray | None) -> Box | None:
+    """The order's cell on the parent's axes. They are made from the structure's own rows, and so share its strain."""
+    if (parent := parent_axes(sites, input_cell)) is None:
+        return None
+    counts, periodic = cell_counts(sites, parent), list(sites.periodic)
+    cell = counts[:, None] * parent.conventional @ np.linalg.solve(parent.supercell, sites.lattice)
+    if np.linalg.norm(cell[periodic], axis=1).max() > _LONGEST_BOX:
+        return None
+    text = f"{'×'.join(map(str, counts[periodic]))} cells of {parent.symbol or 'the layer'}"
+    if not all(periodic):
+        axis = periodic.index(False)
+        cell[axis] = _normal(cell, axis) * heights_of(cell)[axis]
+    return _box(sites, cell, parent.origin, text if counts.max() > 1 else f"one cell of {parent.symbol or 'the layer'}")
+
+
+def _box(sites: Sites, cell: np.ndarray, origin: np.ndarray, text: str) -> Box:
+    """One cell, in whose middle plane a slab is anchored. A wire is anchored on its axis, a molecule at its centre."""
+    flat = np.logical_not(sites.periodic)
+    fractional = (sites.points - origin) @ np.linalg.inv(cell)
+    middle = (fractional.min(0) + fractional.max(0)) / 2 * flat
+    anchors = np.where(flat, middle, fractional) @ cell + origin
+    normal = _normal(cell, int(flat.argmax())) if flat.sum() == 1 else None
+    sheet = normal is not None and sites.magnetic.any() and np.ptp(sites.points[sites.magnetic] @ normal) < ONE_SHEET
+    return Box(cell, origin + middle @ cell, flat, np.ones(3), anchors, normal, bool(sheet), text)
+
+
+def _normal(cell: np.ndarray, axis: int) -> np.ndarray:
+    """The unit normal to the other two rows, on the side of this one."""
+    return np.asarray(np.linalg.inv(cell)[:, axis] * heights_of(cell)[axis])
+
+
+def _enough(box: Box, sites: Sites, spacing: float, metal: bool) -> np.ndarray:
+    """The repeats (3,) that let the eye find the pattern, as far as the picture stays readable."""
+    lengths = np.linalg.norm(box.cell, axis=1)
+    units = box.cell / lengths[:, None]
+    if box.from_above:
+        wanted = np.ceil(_SHEET_WIDTH * spacing / lengths)
+    else:
+        in_plane = metal & (np.abs(units @ units.T + 0.5).min(1) < 0.01)  # two axes at 120°
+        if box.normal is not None and sites.collinear:  # other orders are seen at a slant, where layers would overlap
+            in_plane |= np.abs(units @ box.normal) < 0.01
+        widths = np.maximum(in_plane * _PLANE_WIDTH, (lengths * ~box.flat).max() / _SLENDER)
+        wanted = np.minimum(np.ceil(widths / lengths - 0.01), _MOST_WIDENING)
+    repeat = np.where(box.flat, 1, np.maximum(wanted, 1))
+    most = READABLE_ATOMS * (4 if box.from_above else 1)
+    while repeat.max() > 1 and replace(box, repeat=repeat).atoms(sites) > most:
+        repeat[np.argmax(repeat * lengths * (repeat > 1))] -= 1
+    return repeat

@@ -1,0 +1,275 @@
+"""What a picture holds, compared with crystals that are built here from their space groups and with pymatgen."""
+
+from collections import Counter
+from itertools import product
+
+import magnets
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.data import chemical_symbols
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from matplotlib.colors import to_rgb
+from pymatgen.core import Lattice, Structure
+from scipy.spatial.transform import Rotation
+
+from spingraph_ext import LimitError, MagneticStructure, read_magnetic, write_magnetic
+from spingraph_ext.adapters.convert import as_magnetic
+from spingraph_ext.view.camera import camera
+from spingraph_ext.view.motif import build_motif
+from spingraph_ext.view.options import checked_options
+from spingraph_ext.view.scene import build_scene
+
+QUICK = settings(derandomize=True, deadline=None, database=None, max_examples=15)
+
+
+def scene_of(structure, **options):
+    return build_scene(build_motif(as_magnetic(structure), checked_options(**options)))
+
+
+def cell_of(scene):
+    return Lattice(scene.motif.box.cell).parameters
+
+
+def elements(scene):
+    return scene.motif.sites.symbols[scene.sites]
+
+
+def assert_true_to(structure, scene):
+    """Each atom lies on a site of its element, by pymatgen's distances, and has that site's moment as its arrow."""
+    distances = structure.lattice.get_all_distances(
+        structure.lattice.get_fractional_coords(scene.positions), structure.frac_coords
+    )
+    sites = distances.argmin(1)
+    assert distances.min(1).max() < 1e-6 and len(np.unique(scene.positions.round(3), axis=0)) == len(sites)
+    assert [structure[site].specie.symbol for site in sites] == elements(scene).tolist()
+    every = np.array(structure.site_properties["magmom"], dtype=float)
+    scale = np.linalg.norm(scene.arrows) / np.linalg.norm(every[sites])
+    assert scene.arrows == pytest.approx(scale * every[sites], abs=1e-9)
+    assert {tuple(moment) for moment in every[sites].round(6)} == {tuple(moment) for moment in every.round(6)}
+
+
+def in_another_setting(structure, seed):
+    """The same magnet in a sheared supercell, with its atoms shuffled, its origin moved and its frame turned."""
+    random = np.random.default_rng(seed)
+    shear = np.eye(3, dtype=int) + np.triu(random.integers(-1, 2, (3, 3)), 1)
+    cell = structure * (np.diag(random.permutation([1, 1, 2])) @ shear)
+    turn, order = Rotation.random(random_state=seed).as_matrix(), random.permutation(len(cell))
+    moments = (np.array(cell.site_properties["magmom"]) @ turn)[order].tolist()
+    species, places = [cell.species[site] for site in order], cell.frac_coords[order] + random.random(3)
+    return Structure(cell.lattice.matrix @ turn, species, places, site_properties={"magmom": moments})
+
+
+@QUICK
+@given(st.integers(0, 10**6))
+def test_any_setting_of_type_ii_order_is_drawn_as_the_doubled_cube(seed):
+    structure = in_another_setting(magnets.nickel_oxide(), seed)
+    scene = scene_of(structure)
+    assert cell_of(scene) == pytest.approx([8.34] * 3 + [90] * 3) and np.linalg.det(scene.motif.box.cell) > 0
+    assert len(scene.sites) == 5**3
+    assert_true_to(structure, scene)
+
+
+def test_the_sheets_of_type_ii_order_are_111_planes_of_parallel_moments():
+    scene = scene_of(magnets.nickel_oxide())
+    corners = np.array([pane.corners for pane in scene.panes])
+    first, second, third = (scene.positions[corners] @ np.linalg.inv(scene.motif.box.cell)).transpose(1, 0, 2)
+    normals = np.cross(second - first, third - first)
+    assert np.linalg.matrix_rank(normals, tol=1e-6) == 1 and np.abs(normals / normals[:, :1]) == pytest.approx(1)
+    assert np.ptp(scene.arrows[corners], axis=1).max() == 0
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize(
+    ("build", "parameters", "corners"),
+    [
+        (magnets.orthoferrite, (5.565, 7.855, 5.556, 90, 90, 90), 6),
+        (magnets.septuple_layers, (4.33, 4.33, 40.9, 90, 90, 120), 6),
+        (magnets.pyrochlore, (10.16, 10.16, 10.16, 90, 90, 90), None),
+    ],
+)
+def test_a_file_without_provenance_gets_the_published_cell(build, parameters, corners, seed, tmp_path):
+    write_magnetic(in_another_setting(build(), seed), path := tmp_path / "magnet.mcif")
+    scene = scene_of(structure := read_magnetic(path))
+    assert cell_of(scene) == pytest.approx(parameters, abs=1e-3)
+    assert_true_to(structure, scene)
+    if corners:  # every magnetic atom has its whole octahedron, also on a face of the cell
+        faces = [pane.corners for pane in scene.panes]
+        centres = scene.positions[scene.arrows.any(1)]
+        assert len(faces) == 8 * len(centres)
+        distances = np.linalg.norm(centres[:, None] - scene.positions[np.unique(faces)], axis=2)
+        assert set((distances < 3.1).sum(1)) == {corners}
+    else:  # the eight tetrahedra of the pyrochlore net in its cell
+        assert 4 * 4 <= len(scene.panes) <= 4 * 8 and {pane.guide for pane in scene.panes} == {"net"}
+
+
+def test_layers_are_whole():
+    scene = scene_of(magnets.septuple_layers())
+    heights, first = np.unique(scene.positions[:, 2].round(2), return_index=True)
+    assert " ".join(elements(scene)[first]) == " ".join(["Te Bi Te Mn Te Bi Te"] * 4)
+    bonded = np.array([stick.ends for stick in scene.sticks])
+    assert {tuple(pair) for pair in elements(scene)[bonded]} == {("Bi", "Te")}
+
+
+def test_a_relaxed_run_with_induced_moments_keeps_the_cube():
+    structure, random = magnets.nickel_oxide(), np.random.default_rng(0)
+    strain = np.eye(3) - 0.003 * np.ones((3, 3))  # exchange striction along [111]
+    moments = np.array(structure.site_properties["magmom"]) + random.normal(0, 0.003, (4, 3))
+    moments[[site.specie.symbol == "O" for site in structure]] = [0, 0, 0.05]
+    places = structure.frac_coords + random.normal(0, 0.001, (4, 3))
+    run = Structure(structure.lattice.matrix @ strain, structure.species, places, site_properties={"magmom": moments})
+    scene = scene_of(run)
+    assert cell_of(scene) == pytest.approx([8.32] * 3 + [90.3] * 3, abs=0.7) and len(scene.sites) == 125
+    assert set(elements(scene)[[stick.ends[0] for stick in scene.sticks]]) == {"Ni"}
+    assert_true_to(run, scene)
+
+
+@pytest.mark.parametrize("defect", ["vacancy", "dopant", "interstitial"])
+def test_a_defect_cell_is_drawn_on_its_hosts_axes_with_its_defect(defect):
+    cell = magnets.nickel_oxide() * (2, 2, 3)
+    if defect == "interstitial":
+        cell.append("Li", cell[0].coords + 4.17 / 4, coords_are_cartesian=True, properties={"magmom": [0, 0, 0]})
+    elif defect == "dopant":
+        cell.replace(0, "Li", properties={"magmom": [0, 0, 0]})
+    else:
+        cell.remove_sites([0])
+    cell.perturb(0.03, seed=0)
+    scene = scene_of(cell)
+    counts = np.array(cell_of(scene)[:3]) / 4.17
+    assert counts == pytest.approx(np.rint(counts)) and cell_of(scene)[3:] == pytest.approx([90] * 3)
+    assert set(scene.sites) == set(range(len(cell))) and len(scene.sites) < 1000
+    assert_true_to(cell, scene)
+
+
+@pytest.mark.parametrize(("period", "direction"), [(7, (0, 0, 1)), (12, (1, 1, 1)), (90, (1, 1, 0))])
+def test_a_long_period_shows_every_moment_in_a_small_picture(period, direction):
+    rows = [[1, 0, -direction[0]], [0, 1, -direction[1]], [0, 0, period]] if direction[2] else None
+    helix = Structure(np.eye(3) * 3, ["Fe"], [[0, 0, 0]]) * (rows or [[period, 0, 0], [-1, 1, 0], [0, 0, 1]])
+    angles = 2 * np.pi * helix.cart_coords / 3 @ direction / period
+    helix.add_site_property("magmom", np.column_stack([np.cos(angles), np.sin(angles), 0 * angles]).round(9) + 0.0)
+    scene = scene_of(helix)
+    assert len(scene.sites) <= 20 * (period + 1)
+    assert_true_to(helix, scene)
+
+
+def test_a_very_large_cell_is_drawn_bare_or_refused():
+    iron = Atoms("Fe2", cell=[2.87] * 3, scaled_positions=[[0, 0, 0], [0.5] * 3], magmoms=[2, -2], pbc=True)
+    scene = scene_of(iron * (10, 10, 10))
+    assert (len(scene.sites), len(scene.sticks)) == (11**3 + 10**3, 0)
+    with pytest.raises(LimitError, match="5488 atoms"):
+        scene_of(iron * (14, 14, 14))
+
+
+def test_a_repeat_that_fitted_the_own_cell_is_still_drawn():
+    assert cell_of(scene_of(small := magnets.nickel_oxide(), repeat=(5, 5, 5))) == pytest.approx(
+        small.lattice.parameters
+    )
+    with pytest.raises(LimitError, match="8000 atoms"):
+        scene_of(small, repeat=(5, 5, 5), cell="conventional")
+
+
+@pytest.mark.parametrize("turn", range(3))
+@pytest.mark.parametrize(("order", "alike"), [("Néel", 0), ("stripy", 1), ("zigzag", 2)])
+def test_a_monolayer_is_seen_from_above_on_its_net(order, alike, turn):
+    layer = magnets.honeycomb(order)
+    rows, places = np.roll(layer.lattice.matrix, turn, axis=(0, 1)), np.roll(layer.frac_coords, turn, axis=1)
+    scene = scene_of(Structure(rows, layer.species, places, site_properties=layer.site_properties))
+    rows = camera(scene)
+    assert np.abs(rows[2]) == pytest.approx(np.roll([0, 0, 1], turn)) and np.linalg.det(rows) > 0
+    assert np.abs(scene.arrows @ rows[2]) == pytest.approx(np.linalg.norm(scene.arrows, axis=1))
+    ends = np.array([stick.ends for stick in scene.sticks])
+    inner = np.bincount(ends.ravel()) == 3
+    parallel = ends[(scene.arrows[ends[:, 0]] * scene.arrows[ends[:, 1]]).sum(1) > 0]
+    assert inner.sum() >= 18 and set(np.bincount(parallel.ravel(), minlength=len(inner))[inner]) == {alike}
+
+
+def test_one_layer_is_cut_from_a_crystal():
+    scene = scene_of(magnets.septuple_layers(), cell="layer")
+    assert (
+        np.ptp(scene.positions[scene.arrows.any(1), 2]) < 1e-6 and len(np.unique(scene.positions[:, 2].round(2))) == 7
+    )
+    assert camera(scene)[2] == pytest.approx([0, 0, 1])
+
+
+def test_a_slab_is_kept_in_one_piece_and_seen_from_the_side():
+    places = [[0, 0, 0.9], [0.5, 0.5, 0.97], [0, 0, 0.04], [0.5, 0.5, 0.11]]
+    slab = Structure(np.diag([2.87, 2.87, 20.5]), ["Fe"] * 4, places, site_properties={"magmom": [2, -2, 2, -2]})
+    scene = scene_of(slab * (2, 1, 1))
+    assert np.ptp(scene.positions[:, 2]) == pytest.approx(0.21 * 20.5) and len(scene.motif.box.edges) == 4
+    assert cell_of(scene)[:2] == pytest.approx([2.87, 2.87]) and abs(camera(scene)[2, 2]) < 0.5
+
+
+@QUICK
+@given(st.integers(0, 10**6), st.sampled_from([None, "given", "layer"]))
+def test_any_cell_is_drawn_unmirrored_with_its_own_moments(seed, cell):
+    random = np.random.default_rng(seed)
+    lattice = np.diag(random.choice([-5, 4, 6, 25], 3)) + random.normal(size=(3, 3)) / 2
+    places = random.permutation(list(product(range(4), repeat=3)))[:3] / 4 + random.integers(-1, 2, (3, 3))
+    moments = {"magmom": random.normal(size=(3, 3)).tolist()}
+    structure = Structure(lattice, ["Fe", "Mn", "O"], places, site_properties=moments)
+    scene = scene_of(structure, cell=cell)
+    if cell != "layer":
+        assert_true_to(structure, scene)
+    turn = camera(scene)
+    assert len(scene.sites) and turn @ turn.T == pytest.approx(np.eye(3)) and np.linalg.det(turn) > 0
+
+
+def test_the_given_cell_has_its_faces_filled_and_plain_numbers_along_z():
+    iron = MagneticStructure(
+        [[0, 3, 0], [0, 0, 3], [3, 0, 0]],
+        ["Fe"] * 2,
+        [[1 - 1e-9, 0, 0], [0.5] * 3],
+        site_properties={"magmom": [2, -2]},
+    )
+    assert Counter(scene_of(iron, cell="given").sites.tolist()) == {0: 8, 1: 1}
+    assert Counter(scene_of(iron, cell="given", repeat=(2, 1, 1)).sites.tolist()) == {0: 12, 1: 2}
+    assert Counter(scene_of(iron, cell="given", repeat=(1, 1, 0.25)).sites.tolist()) == {0: 4}
+    assert np.sign(scene_of(iron, cell="given").arrows[[0, -1]]).tolist() == [[0, 0, 1], [0, 0, -1]]
+
+
+def test_bonds_are_those_that_pymatgen_finds_within_the_cutoff():
+    structure = magnets.orthoferrite()
+    scene = scene_of(structure, show="bonds")
+    drawn = np.linalg.norm(np.diff(scene.positions[[stick.ends for stick in scene.sticks]], axis=1), axis=2).ravel()
+    iron = next(site for site in structure if site.specie.symbol == "Fe")
+    expected = [near.nn_distance for near in structure.get_neighbors(iron, 2.5)] * int(scene.arrows.any(1).sum())
+    assert sorted(drawn) == pytest.approx(sorted(expected))
+
+
+def seen_by_all(colours):
+    """sRGB as seen normally, by protanopes and by deuteranopes (Viénot, Brettel and Mollon 1999), and in grey."""
+    sights = [
+        np.eye(3),
+        [[0.112, 0.888, 0], [0.112, 0.888, 0], [0.004, -0.004, 1]],
+        [[0.293, 0.707, 0], [0.293, 0.707, 0], [-0.022, 0.022, 1]],
+        [[0.213, 0.715, 0.072]] * 3,
+    ]
+    return np.clip(colours**2.2 @ np.transpose(sights, (0, 2, 1)), 0, 1) ** (1 / 2.2)
+
+
+@QUICK
+@given(st.integers(0, 10**6), st.sampled_from([2, 4, 12]))
+def test_no_atom_has_an_arrows_colour_for_any_reader(seed, count):
+    random = np.random.default_rng(seed)
+    symbols = random.choice(chemical_symbols[1:97], count, replace=False)
+    places = random.permutation(list(product(range(3), repeat=3)))[:count] * 2.5
+    moments = random.normal(size=(count, 3)) * (np.arange(count) % 3 < 2)[:, None]
+    motif = scene_of(Atoms(symbols, places, magmoms=moments, cell=[7.5] * 3, pbc=True), cell="given").motif
+    atoms, arrows = seen_by_all(motif.colours), seen_by_all(motif.arrow_colours[motif.arrows.any(1)])
+    assert np.linalg.norm(atoms[:, :, None] - arrows[:, None], axis=3).min() > 0.25
+    assert len(np.unique(motif.colours, axis=0)) == count
+
+
+def test_colours_that_are_not_given_keep_clear_of_those_that_are():
+    motif = scene_of(magnets.nickel_oxide(), colors={"O": "red", "down": "gold"}).motif
+    atoms, arrows = np.unique(motif.colours, axis=0), np.unique(motif.arrow_colours[motif.sites.magnetic], axis=0)
+    assert list(to_rgb("red")) in atoms.tolist() and list(to_rgb("gold")) in arrows.tolist()
+    assert np.linalg.norm(seen_by_all(atoms)[:3, :, None] - seen_by_all(arrows)[:3, None], axis=3).min() > 0.25
+
+
+def test_sizes_are_factors():
+    usual = scene_of(magnets.nickel_oxide()).motif
+    changed = scene_of(magnets.nickel_oxide(), sizes={"atoms": 2, "O": 0.25, "arrows": 0.5, "bonds": 3}).motif
+    assert changed.radii / usual.radii == pytest.approx(np.where(usual.sites.symbols == "O", 0.5, 2))
+    assert changed.arrows == pytest.approx(usual.arrows / 2) and changed.bond_radius == 3 * usual.bond_radius
