@@ -3,10 +3,11 @@
 import os
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import closing
 from numbers import Integral
 from pathlib import Path
+from queue import SimpleQueue
 from typing import Protocol, runtime_checkable
 
 from spingraph_ext.api.argument_types import FilePath, Progress
@@ -130,9 +131,11 @@ def _through(
 ) -> Iterator[tuple[Task, Reply]]:
     """Work off the queue. The tasks that a broken executor did not finish are left in it."""
     running: dict[Future[Reply], Task] = {}
+    # Futures report here as they end. Waiting on all of them would take a pass over thousands for each crystal.
+    ended: SimpleQueue[Future[Reply]] = SimpleQueue()
     broken = False
     try:
-        while running or (waiting and not broken):
+        while True:
             while waiting and not broken and len(running) < IN_FLIGHT:
                 try:
                     future = executor.submit(run, waiting[0].request(), timeout)
@@ -140,17 +143,20 @@ def _through(
                     broken = True
                 else:
                     running[future] = waiting.popleft()
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                task = running.pop(future)
-                try:
-                    reply = future.result()
-                except BrokenExecutor:
-                    broken = True
-                    waiting.append(task)
-                    continue
-                except Exception as error:  # such as Dask's KilledWorker, or a cancelled task
-                    reply = Reply("killed", f"The executor gave up: {type(error).__name__}: {error}", [], 0.0)
-                yield task, reply
+                    future.add_done_callback(ended.put)
+            if not running:
+                return
+            future = ended.get()
+            task = running.pop(future)
+            try:
+                reply = future.result()
+            except BrokenExecutor:
+                broken = True
+                waiting.append(task)
+                continue
+            except Exception as error:  # such as Dask's KilledWorker, or a cancelled task
+                reply = Reply("killed", f"The executor gave up: {type(error).__name__}: {error}", [], 0.0)
+            yield task, reply
     finally:
         for future in running:
             future.cancel()

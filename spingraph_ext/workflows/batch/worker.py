@@ -26,6 +26,7 @@ def serve() -> None:
     from monty.json import MontyEncoder
 
     from spingraph_ext.adapters.convert import as_magnetic
+    from spingraph_ext.adapters.structure import MagneticStructure
     from spingraph_ext.api.generation import generate
     from spingraph_ext.api.suggestion import suggest
     from spingraph_ext.errors import SpinGraphError, SpinGraphWarning
@@ -45,7 +46,8 @@ def serve() -> None:
                     os.chdir(folder)
                 results: Any = (suggest if options.pop("suggest", False) else generate)(crystal, **options)
                 status, cause = "done", ""
-                texts = [json.dumps(as_magnetic(one).as_dict(), cls=MontyEncoder) for one in results]
+                structures = (one if isinstance(one, MagneticStructure) else as_magnetic(one) for one in results)
+                texts = [json.dumps(structure.as_dict(), cls=MontyEncoder) for structure in structures]
             except Exception as error:
                 cause = str(error) if isinstance(error, SpinGraphError) else f"{type(error).__name__}: {error}"
                 status, texts = "failed", []
