@@ -5,10 +5,17 @@ import subprocess
 import warnings
 from fractions import Fraction
 from time import process_time
+from typing import NamedTuple
 
 import numpy as np
 
 SPINFORGE_SECONDS = 20
+
+
+class SpinForgeRun(NamedTuple):
+    family_seconds: float  # for the three types of families
+    seconds: float  # with their oriented structures too
+    families: int
 
 
 class _OutOfTime(BaseException):
@@ -20,10 +27,7 @@ def _stop(*_):
 
 
 def spinforge(case):
-    """Seconds for the three types of families, seconds with oriented structures too, and the count of families.
-
-    A run is stopped at SPINFORGE_SECONDS and counts as that long. A failure gives None.
-    """
+    """A run is stopped at SPINFORGE_SECONDS and counts as that long. A failure gives None."""
     from loguru import logger
     from moyopy import Cell
     from pymatgen.core import Element
@@ -53,7 +57,7 @@ def spinforge(case):
         return None
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
-    return families, process_time() - start, len(found)
+    return SpinForgeRun(families, process_time() - start, len(found))
 
 
 def gap(group):

@@ -8,20 +8,17 @@ turns, case by case, so that a change in the load of the machine slows both alik
 """
 
 import argparse
-import logging
 import random
 import sys
 import time
-import warnings
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 from itertools import product
-from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 
 import measured
+from timing import fresh_process
 
 SAME_NUMBER = 1e-8  # Å or μB
 RECORD_KEYS = ("q", "symmetry", "order", "kind", "free_parameters", "supercell")
@@ -52,17 +49,6 @@ def run(case):
     return outcomes
 
 
-def use_checkout(checkout):
-    sys.path.insert(0, str(checkout))
-    logging.disable()
-    warnings.simplefilter("ignore")
-
-
-def worker(checkout):
-    """A fresh process that imports the package from a checkout."""
-    return ProcessPoolExecutor(1, get_context("spawn"), use_checkout, (checkout,))
-
-
 def agree(first, second):
     if [labels for labels, _ in first] != [labels for labels, _ in second]:
         return False
@@ -82,7 +68,7 @@ def main():
         parser.error(f"{args.other} holds no spingraph_ext.")
     cases = random.Random(args.seed).sample(measured.cases(), args.cases)
     totals = {}
-    with worker(measured.ROOT) as ours, worker(args.other.resolve()) as theirs:
+    with fresh_process(measured.ROOT) as ours, fresh_process(args.other.resolve()) as theirs:
         for process in (ours, theirs):  # so that no timed call pays for imports
             process.submit(run, cases[0]).result()
         for case in cases:
