@@ -12,7 +12,9 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from pymatgen.core import IStructure
 
 from spingraph_ext.adapters import record_upkeep
+from spingraph_ext.adapters.moment_values import as_vectors
 from spingraph_ext.api.identification import identify
+from spingraph_ext.api.tables import moments_text
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.io.dft.common import atoms_with, starting_moments
 from spingraph_ext.labels.symmetry import Symmetry
@@ -39,6 +41,7 @@ class Run:
     energy: float | None
     _atoms: Atoms = field(repr=False)
     _moment_tolerance: float = field(repr=False)
+    _spin_orbit: bool = field(default=False, repr=False)
 
     @property
     def atoms(self) -> Atoms:
@@ -165,15 +168,15 @@ def percent(probability: float) -> str:
 def finished_run(index: int, start: Atoms, result: Calculation, spin_orbit: bool | None, tolerances: Tolerances) -> Run:
     """The run of candidate `index`, judged against its start. `spin_orbit` overrides what the calculation says."""
     first = start.get_initial_magnetic_moments()
+    coupled = bool(result.spin_orbit if spin_orbit is None else spin_orbit)
     if result.error:
         status, message = "failed", result.error
     else:
-        coupled = bool(result.spin_orbit if spin_orbit is None else spin_orbit)
         status, message = judge(first, result.moments, coupled, *tolerances)
     final = deepcopy(atoms_with(start, first if result.moments is None else result.moments))
     final.set_cell(result.cell, apply_constraint=False)
     final.positions = result.positions
-    return Run(index, status, message, result.energy, final, tolerances.moment)
+    return Run(index, status, message, result.energy, final, tolerances.moment, coupled)
 
 
 def starting_atoms(structures: IStructure | Atoms | Iterable[IStructure | Atoms]) -> list[Atoms]:
@@ -193,4 +196,12 @@ def _state(run: Run) -> str:
         symmetry = run.symmetry
     except ValueError:  # the table of energies is still wanted when a final geometry has no usable symmetry
         return "not identified"
-    return "" if symmetry is None else symmetry.name
+    if symmetry is None:
+        return ""
+    # With spin-orbit coupling, runs of one order differ in direction alone. Moments that were induced do not count.
+    vectors = as_vectors(run.moments, len(run._atoms))
+    lengths = np.linalg.norm(vectors, axis=1)
+    if not run._spin_orbit or lengths.max() <= run._moment_tolerance:
+        return symmetry.name
+    direction = moments_text(vectors[lengths > lengths.max() / 2], {})
+    return f"{symmetry.name}, {direction.removeprefix('first ') if symmetry.order == 'collinear' else direction}"

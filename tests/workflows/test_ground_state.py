@@ -112,6 +112,13 @@ def test_turning_all_moments_is_a_move_only_with_spin_orbit(seed):
     assert outcome(start, -start, spin_orbit=True).status == "ok"
 
 
+def test_the_table_gives_directions_only_with_spin_orbit():
+    starts = [iron([0, 0, 2], [0, 0, 2]), iron([2, 2, 0], [2, 2, 0])]
+    coupled = repr(find_ground_state(starts, Heisenberg, spin_orbit=True))
+    assert "ferromagnet, along [0 0 1]" in coupled and "ferromagnet, along [1 1 0]" in coupled
+    assert "along" not in repr(find_ground_state(starts, Heisenberg))
+
+
 def test_generated_structures_and_their_provenance():
     structures = generate(support.structure("Fe"), order="collinear", max_cell_size=2)
     ranking = find_ground_state(structures, lambda: Heisenberg(np.abs))

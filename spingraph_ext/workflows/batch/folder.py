@@ -52,14 +52,15 @@ class BatchEntry:
 
     @property
     def structures(self) -> "list[MagneticStructure]":
-        """The structures, best first, read from the file on each access."""
+        """The structures, best first, read from the file on each access. The list prints as a table."""
         from spingraph_ext.adapters.structure import MagneticStructure
+        from spingraph_ext.api.tables import StructureList
 
         try:
             lines = self.path.read_text(encoding="utf-8").splitlines()[1:]
             if len(lines) != self.count:
                 raise ValueError(f"it holds {len(lines)} structures of {self.count}")
-            return [MagneticStructure.from_dict(json.loads(line)) for line in lines]
+            return StructureList(MagneticStructure.from_dict(json.loads(line)) for line in lines)
         except (OSError, ValueError, KeyError) as error:
             raise _damaged(self.path, error) from error
 
