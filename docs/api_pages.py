@@ -104,10 +104,17 @@ def package_pages() -> list[str]:
 
 
 def members(cls: type) -> list[str]:
-    """The methods and properties that this package gives a class, without those of pymatgen's or ASE's base classes."""
+    """The methods and properties that this package describes. Those that pymatgen or ASE describes are left to it."""
     ours = [base for base in cls.__mro__ if base.__module__.startswith("spingraph_ext")]
-    names = (name for base in ours for name, value in vars(base).items() if hasattr(value, "__get__"))
-    return [name for name in dict.fromkeys(names) if name[0] != "_" and name not in INTERNAL.get(cls.__name__, [])]
+    theirs = [base for base in cls.__mro__ if base not in ours]
+    names = dict.fromkeys(name for base in ours for name, value in vars(base).items() if hasattr(value, "__get__"))
+    return [
+        name
+        for name in names
+        if not name.startswith("_")
+        and name not in INTERNAL.get(cls.__name__, [])
+        and not any(name in vars(base) and getattr(base, name).__doc__ == getattr(cls, name).__doc__ for base in theirs)
+    ]
 
 
 def name_page(name: str, is_result: bool) -> str:
@@ -181,11 +188,20 @@ def convert_docstring(app: Sphinx, what: str, name: str, thing: Any, options: An
         logger.warning(f"{name} is public, and has no docstring.")
     # A field, since napoleon would take the words before a colon in this section for a type.
     lines[:] = [":Returns:" if line == "Returns:" else to_rst(line) for line in lines]
+    if what == "property" and lines:
+        lines[0] = f": {lines[0]}"  # an empty type, for the same reason
     if what in ("function", "method", "property"):
         function = getattr(thing, "fget", None) or getattr(thing, "func", thing)  # of a property, or a cached one
         returned = re.findall(r"\w+", str(getattr(function, "__annotations__", {}).get("return")))
         if types := [f":py:obj:`~{targets()[word]}`" for word in returned if word[0].isupper() and word in targets()]:
             lines += ["", f":See also: {', '.join(types)}", ""]
+
+
+def tidy_defaults(
+    app: Sphinx, what: str, name: str, thing: Any, options: Any, signature: str | None, returns: Any
+) -> Any:
+    """Shows a class by its name where it is a default, and a dataclass's default factory as an ellipsis."""
+    return signature and re.sub(r"<class '[\w.]*?(\w+)'>", r"\1", signature).replace("<factory>", "..."), returns
 
 
 def link_public_names(app: Sphinx, doctree: nodes.document) -> None:
@@ -202,4 +218,5 @@ def link_public_names(app: Sphinx, doctree: nodes.document) -> None:
 def setup(app: Sphinx) -> None:
     app.connect("builder-inited", write_pages)
     app.connect("autodoc-process-docstring", convert_docstring, priority=400)  # before napoleon
+    app.connect("autodoc-process-signature", tidy_defaults)
     app.connect("doctree-read", link_public_names)

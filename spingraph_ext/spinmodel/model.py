@@ -133,7 +133,13 @@ class SpinModel(BaseCalculator, MSONable):
         return sorted(scored, key=lambda candidate: round(candidate.energy_per_site, 12))
 
     def minimize(self, family: Family, *, starts: int = 12, seed: int = 0) -> Candidate:
-        """The lowest member with equal moment lengths that `starts` random starts find in a `Family`."""
+        """The member of a family with the lowest energy, among those with equal moment lengths.
+
+        Args:
+            family: A `Family` of the model's crystal.
+            starts: The number of random members from which the energy is minimised.
+            seed: Of those random members.
+        """
         return self._candidate(lowest_member(family, self._place, self.basis, starts, seed))
 
     def mean_field(self) -> MeanField:
@@ -177,9 +183,16 @@ class SpinModel(BaseCalculator, MSONable):
         return magnon_energies(self.basis, self._values, placement.form, moments, q)
 
     def export(self, path: FilePath, format: str, *, overwrite: bool = False) -> tuple[str, ...]:
-        """Write the model in another program's convention. Returns, and warns of, the parameters left out.
+        """Write the model in another program's convention.
 
-        "json", "magnopy", "tb2j", "spirit", "sunny" and "spinw" are files; "vampire" and "uppasd" are folders.
+        Args:
+            path: The file or folder to write.
+            format: "json", "magnopy", "tb2j", "spirit", "sunny" and "spinw" are files; "vampire" and "uppasd" are
+                folders.
+            overwrite: Replace what is there already. Otherwise that is an error.
+
+        Returns:
+            The names of the parameters that the format cannot hold. A warning names them too.
         """
         if format == "json":
             write_text(path, json.dumps(self.as_dict(), allow_nan=False) + "\n", overwrite=overwrite)
