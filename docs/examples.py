@@ -9,7 +9,8 @@ docs/refresh.py writes the output into the page, and tests/test_manual.py checks
 Its output is the ```text block that follows it with no prose in between. A comment on the line before an example
 changes how it is treated:
 
-- `<!-- example: varies -->`: it runs, but its output is not compared. This is for DFT and Monte Carlo runs.
+- `<!-- example: varies -->`: it runs, but its output is not compared. This is for DFT and Monte Carlo runs, and
+  for results in which rounding picks one of several equivalent answers.
 - `<!-- example: fails -->`: it must end in an error, whose message is part of its output.
 - `<!-- example: skip -->`: it does not run, because it needs a cluster or the reader's own files.
 """
@@ -204,8 +205,9 @@ def shown_images(page: Path) -> set[str]:
 
 
 # A number that stands alone. The parts of a name or a label (Mn3Sn, 194.164.1) are words, and must match exactly.
-_NUMBER = re.compile(r"((?<![\w.])[-+]?\d+(?:\.\d*)?(?:e[-+]?\d+)?(?![\w.]*\w))")
+_NUMBER = re.compile(r"((?<![\w.])[-+]?\d+(?:\.\d*)?(?:e[-+]?\d+)?(?![\w.]*\w)%?)")
 _DURATION = re.compile(r"\d+(?:\.\d+)? ?(?:ms|s|seconds?|min|minutes?)\b")
+_TABLE_OF_SECONDS = re.compile(r"  seconds\b.*", re.DOTALL)  # from the column's heading on
 _OTHERS_WARNING = re.compile(r"^(?!SpinGraph)\w*Warning: .*$", re.MULTILINE)
 _GROUP_NUMBER = re.compile(r"(?<=BNS )\d+\.\d+|\d+\.\d+(?= +[PABCIFR][-_\dmnabcd])")  # or before its symbol
 RELATIVE_TOLERANCE, ROUNDING_NOISE = 1e-4, 1e-9
@@ -214,8 +216,8 @@ RELATIVE_TOLERANCE, ROUNDING_NOISE = 1e-4, 1e-9
 def agree(shown: str, real: str) -> bool:
     """Whether two outputs say the same, as far as they can on different machines and versions of the libraries.
 
-    Words, whole numbers and the numbers of magnetic groups must be equal. Other numbers may differ by one in the last
-    digit. Spacing, durations and the warnings of other libraries do not count.
+    Words, whole numbers and the numbers of magnetic groups must be equal. Other numbers and percentages may differ by
+    one in the last digit. Spacing, durations and the warnings of other libraries do not count.
     """
     first, second = _words_and_numbers(shown), _words_and_numbers(real)
     return (
@@ -227,6 +229,7 @@ def agree(shown: str, real: str) -> bool:
 
 def _words_and_numbers(output: str) -> list[str]:
     """Text at the even places, and the numbers between at the odd ones."""
+    output = _TABLE_OF_SECONDS.sub(lambda table: re.sub(r"(?<=  )\d+\.\d+\b", "some", table[0]), output)
     output = _DURATION.sub("some time", _OTHERS_WARNING.sub("", output))
     return _NUMBER.split(_GROUP_NUMBER.sub(lambda number: f"BNS_{number[0]}", output))
 
@@ -234,11 +237,12 @@ def _words_and_numbers(output: str) -> list[str]:
 def _close(first: str, second: str) -> bool:
     last_digit = min(_last_digit(first), _last_digit(second))
     tolerance = RELATIVE_TOLERANCE if last_digit else 0
-    return math.isclose(float(first), float(second), rel_tol=tolerance, abs_tol=1.01 * last_digit + ROUNDING_NOISE)
+    values = float(first.removesuffix("%")), float(second.removesuffix("%"))
+    return math.isclose(*values, rel_tol=tolerance, abs_tol=1.01 * last_digit + ROUNDING_NOISE)
 
 
 def _last_digit(number: str) -> float:
-    """The value of a one in the last decimal place, or 0 for a number without decimals."""
-    mantissa, _, exponent = number.partition("e")
+    """The value of a one in the last decimal place, or 0 for a whole number that is not a rounded percentage."""
+    mantissa, _, exponent = number.removesuffix("%").partition("e")
     decimals = len(mantissa.partition(".")[2])
-    return 10.0 ** (int(exponent or 0) - decimals) if decimals else 0.0
+    return 10.0 ** (int(exponent or 0) - decimals) if decimals or number.endswith("%") else 0.0

@@ -12,16 +12,15 @@ from pathlib import Path
 
 from PIL import Image
 
-from examples import IMAGES, PAGES, Example, agree, find_examples, run_page, shown_images
+from examples import IMAGES, PAGES, Example, find_examples, run_page, shown_images
 
 PALETTE_COLOURS = 256  # a palette makes a figure about three times smaller
+NEARLY_WHITE = 252  # the palette averages the background with its neighbours, which would leave it grey
 
 
 def with_outputs(text: str, results: list[tuple[Example, str]]) -> str:
-    """The page with these outputs. One that differs from the page's by rounding alone is left as it stands."""
+    """The page with these outputs."""
     for example, output in reversed(results):
-        if agree(example.shown, output) and len(example.shown) == len(output):
-            continue
         block = "\n\n" + textwrap.indent(f"```text\n{output}\n```", example.indent) if output else ""
         start, end = example.output_span
         text = text[:start] + block + text[end:]
@@ -34,7 +33,9 @@ def copy_figure(source: Path, target: Path) -> None:
         return
     with Image.open(source) as image:
         on_white = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA")).convert("RGB")
-    on_white.quantize(PALETTE_COLOURS, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE).save(target, optimize=True)
+    small = on_white.quantize(PALETTE_COLOURS, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE)
+    small.putpalette([255 if level >= NEARLY_WHITE else level for level in small.getpalette()])
+    small.save(target, optimize=True)
 
 
 def refresh(page: Path, figures: bool = True) -> str:
