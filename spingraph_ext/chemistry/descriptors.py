@@ -20,7 +20,7 @@ _DECAY = 0.4  # Å, of the overlap with a ligand that is further than the neares
 _ANION_CONTACT = 4.5  # Å; the longest step between the two ligands of a path M-X···X-M
 _SAME_ATOM = 1e-2  # Å
 _SAME_SHELL = 1.05  # the ratio of two bond lengths that count as alike
-_BLOCK = 2000  # bonds at a time, which bounds the memory
+_BLOCK = 500  # bonds at a time, which bounds the memory
 
 
 class Environment:
@@ -150,17 +150,20 @@ class Environment:
         """Superexchange paths M-X-M through a shared ligand, and M-X···X-M through a ligand of each end."""
         vectors, overlaps = self._padded_ligands
         out, back = vectors[bonds.first], vectors[bonds.second]  # (bonds, l, 3), from each end to its ligands
-        steps = (bonds.vectors[:, None] + back)[:, None] - out[:, :, None]  # (bonds, l, l, 3), from ligand to ligand
-        gaps = np.linalg.norm(steps, axis=3)
+        # The step from one ligand to the other is s = bond + back - out. Only scalar products (bonds, l, l) are needed:
+        # out·s, back·s, and s·s = bond·s + back·s - out·s.
+        bond, out_squares, back_squares = bonds.vectors[:, :, None], _squares(out)[:, :, None], _squares(back)[:, None]
+        crossed, out_along, back_along = out @ back.transpose(0, 2, 1), out @ bond, (back @ bond).transpose(0, 2, 1)
+        leaving, arriving = out_along + crossed - out_squares, back_along + back_squares - crossed
+        gaps = np.sqrt(np.abs(bonds.lengths[:, None, None] ** 2 + back_along - out_along + arriving - leaving))
         strengths = overlaps[bonds.first][:, :, None] * overlaps[bonds.second][:, None]
-        out, back = (v / (np.linalg.norm(v, axis=2, keepdims=True) + 1e-12) for v in (out, back))
+        ligand_lengths = np.sqrt(out_squares * back_squares) + 1e-12
 
         shared = strengths * (gaps < _SAME_ATOM)
-        straightness = -out @ back.transpose(0, 2, 1)  # -cos of the angle M-X-M
+        straightness = -crossed / ligand_lengths  # -cos of the angle M-X-M
         total = shared.sum((1, 2))
 
-        along = steps / (gaps[..., None] + 1e-12)
-        in_line = np.einsum("bki,bkli->bkl", out, along).clip(0) * (-np.einsum("bli,bkli->bkl", back, along)).clip(0)
+        in_line = leaving.clip(0) * (-arriving).clip(0) / (ligand_lengths * np.maximum(gaps, _SAME_ATOM) ** 2)
         touching = strengths * (gaps >= _SAME_ATOM) * (gaps < _ANION_CONTACT)
         diameters = self.site_table["ligand radius"][bonds.first] + self.site_table["ligand radius"][bonds.second]
         two_step = touching * np.exp(-(gaps - diameters[:, None, None] - 1.5).clip(0) / _DECAY)  # 1.5 Å: van der Waals
@@ -185,16 +188,21 @@ class Environment:
         table = dict.fromkeys(("closer neighbours", "like neighbours", "triangles", "two shorter steps"), np.zeros(1))
         for end, direction in ((bonds.first, bonds.vectors), (bonds.second, -bonds.vectors)):
             first_step = np.where(lengths[end] > 0, lengths[end], np.inf) / bonds.lengths[:, None]
-            second_step = np.linalg.norm(vectors[end] - direction[:, None], axis=2) / bonds.lengths[:, None]
+            second_step = np.sqrt(_squares(vectors[end] - direction[:, None])) / bonds.lengths[:, None]
             longer, shorter = np.maximum(first_step, second_step), np.minimum(first_step, second_step)
             counted = {
                 "closer neighbours": first_step < 1 / _SAME_SHELL,
-                "like neighbours": np.abs(np.log(first_step)) < np.log(_SAME_SHELL),
+                "like neighbours": (first_step > 1 / _SAME_SHELL) & (first_step < _SAME_SHELL),
                 "triangles": (longer < _SAME_SHELL**2) & (shorter > 1 / _SAME_SHELL**2),
                 "two shorter steps": longer < 1 / _SAME_SHELL**2,
             }
             table = {name: table[name] + found.sum(1) / 2 for name, found in counted.items()}
         return table
+
+
+def _squares(vectors: np.ndarray) -> np.ndarray:
+    """The squared lengths (b, l) of vectors (b, l, 3)."""
+    return np.einsum("bli,bli->bl", vectors, vectors)
 
 
 def _padded(near: Contacts, centres: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """An atom's open shell, and the ordered moment that it usually has."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from spingraph_ext.chemistry import elements
 
@@ -29,17 +30,17 @@ class Ion:
         name = f"{self.symbol}{size}{'-' if self.charge < 0 else '+'}"
         return name if self.shell is None else f"{name} ({self.shell}{round(self.electrons, 2):g})"
 
-    @property
+    @cached_property
     def shell(self) -> str | None:
         """Such as "3d" or "4f"; None for an element of the main groups."""
         found = elements.shell_of(self.symbol)
         return None if found is None else found[0]
 
-    @property
+    @cached_property
     def is_f(self) -> bool:
         return self.shell in ("4f", "5f")
 
-    @property
+    @cached_property
     def electrons(self) -> float:
         """In its d or f shell. A metal's rare earths count as ions, and its d elements as having one s electron."""
         if (found := elements.shell_of(self.symbol)) is None:
@@ -65,7 +66,7 @@ class Ion:
             return True
         return any(abs(self.electrons - count) < _SMALL_DOPING for count in ((6,) if self.is_f else (6, 8)))
 
-    @property
+    @cached_property
     def moment(self) -> float:
         """The ordered moment in μB: g_J J for f shells, and the spin moment for d shells. It errs high."""
         if self.charge is None and self.shell != "4f":

@@ -55,7 +55,8 @@ class Chemistry:
         ions = [Ion(one.symbol, charge) for one, charge in zip(self.occupants, charges, strict=True)]
         ions = with_spin_states(self.parent, np.array([one.atom for one in self.occupants]), ions)
         has_hard_anion = any(ion.symbol in elements.HARD_ANIONS for ion in ions)
-        classes = {ion: _class_of(ion, has_hard_anion) for ion in set(ions)}
+        distinct = {ion: ion for ion in ions}  # like ions share one object, which works out its shell and moment once
+        ions, classes = [distinct[ion] for ion in ions], {ion: _class_of(ion, has_hard_anion) for ion in distinct}
         best: dict[int, Ion] = {}
         for one, ion in zip(self.occupants, ions, strict=True):
             if one.atom not in best or classes[ion] > classes[best[one.atom]]:

@@ -4,6 +4,8 @@ from dataclasses import fields
 from importlib.resources import files
 
 import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from spingraph_ext.search.ranking.prior import WEIGHTS_FILE, shipped_prior
 from spingraph_ext.search.ranking.trees import LEAF, Trees
@@ -15,6 +17,24 @@ def test_two_small_trees_give_the_sums_worked_out_on_paper():
     trees = Trees(np.array(["x", "y"]), columns, thresholds, np.array([[1], [10], [20], [30]]), np.array(0.5))
     found = trees({"y": np.array([9, 5, 6]), "x": np.array([1 + 1e-9, 2, 2])})
     assert found.ravel().tolist() == [5.5, 10.5, 15.5]
+
+
+@settings(max_examples=5, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6), st.sampled_from(["bonds", "couplings", "directions"]))
+def test_deep_trees_agree_with_a_walk_from_node_to_node(seed, name):
+    trees, random = getattr(shipped_prior(), name), np.random.default_rng(seed)
+    rows = random.integers(-40, 120, size=(400, len(trees.inputs))) / 16  # more than one block
+    found = trees(dict(zip(trees.inputs.tolist(), rows.T, strict=True)))
+    forks_before = np.cumsum(trees.columns != LEAF) - (trees.columns != LEAF)
+    count = len(trees.values) - len(trees.thresholds)
+    for row in (0, 399):
+        total = np.zeros(trees.values.shape[1])
+        for node in range(count):
+            while trees.columns[node] != LEAF:
+                fork = forks_before[node]
+                node = count + 2 * fork + (rows[row, trees.columns[node]] > trees.thresholds[fork])
+            total += trees.values[node - forks_before[node]]
+        assert np.allclose(found[row], total * trees.unit)
 
 
 def test_the_shipped_weights_are_small_and_hold_only_the_model():
