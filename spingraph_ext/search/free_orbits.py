@@ -14,7 +14,9 @@ from spingraph_ext.groups.compatible import matches_identity, normalised
 from spingraph_ext.lattice.tolerances import NEGLIGIBLE, ROUNDING_DIGITS, SAME_FINGERPRINT
 from spingraph_ext.search.exact import Members, batch_size
 from spingraph_ext.search.family import FamilyArrays
-from spingraph_ext.search.sampling import NEAR_SYMMETRY, RANDOM_STARTS, free_turns, random_source, trial_lines
+from spingraph_ext.search.lengths import rotations_of
+from spingraph_ext.search.sampling import NEAR_SYMMETRY, RANDOM_STARTS, random_source
+from spingraph_ext.search.trial_moments import trial_lines
 
 _COUNTLESS = 2.0**62  # choices; more would not fit an integer
 _PROBE = np.sqrt([2.0, 3, 5, 7, 11, 13, 17, 19, 23])  # rationally independent weights that tell projectors apart
@@ -75,7 +77,7 @@ class FreeOrbits:
         ]
 
     def _is_isolated(self, row: int, angles: int) -> bool:
-        turns = free_turns(self.families[row].subgroup.irreps) if 0 < angles <= 3 else 0
+        turns = rotations_of(self.families[row].subgroup.irreps) if 0 < angles <= 3 else 0
         return angles <= turns and not self._has_empty_sites[row]
 
     def _random(self, row: int) -> np.random.Generator:
@@ -90,7 +92,8 @@ class FreeOrbits:
         keys = (projectors.reshape(-1, 9) @ _PROBE).round(ROUNDING_DIGITS) + 1j * leaders * (local_axes is not None)
         _, first, alike = np.unique(keys, return_index=True, return_inverse=True)  # few of them differ
         own_axes = None if local_axes is None else local_axes[leaders[first]]
-        lines, counts = trial_lines(projectors[first], directions, own_axes)
+        lines, found = trial_lines(projectors[first], directions, own_axes)
+        counts = np.array(found)
         lines[counts == 0] = 0
         alike, counts = alike.reshape(self._leaders.shape), np.maximum(counts, 1)
         return lines[:, : counts.max()][alike] @ self._carriers, counts[alike]
@@ -141,13 +144,15 @@ class FreeOrbits:
         units = normalised(patterns)
         fingerprints = self.group.fingerprints(units)
         gaps = np.where(self._is_continuum, NEAR_SYMMETRY, SAME_FINGERPRINT)[owners, None]
-        keep = matches_identity(fingerprints, gaps).sum(1) == self._orders[owners]
-        # A pattern that leaves one of K's free spin axes empty has a larger spin-only group.
-        used = np.array([family.subgroup.free_axes_used for family in self.families])[owners]
-        rows = np.flatnonzero(keep & (used > 1))
-        squared_extents = np.linalg.eigvalsh(units[rows].transpose(0, 2, 1) @ units[rows])  # ascending
-        keep[rows] = squared_extents[np.arange(len(rows)), 3 - used[rows]] > np.maximum(gaps[rows, 0], NEGLIGIBLE) ** 2
-        rows = np.flatnonzero(keep)
-        classes = owners[rows] + 1j * fingerprints.real.max(1)[rows].round(ROUNDING_DIGITS)
+        rows = np.flatnonzero(matches_identity(fingerprints, gaps).sum(1) == self._orders[owners])
+        classes = owners[rows] + 1j * fingerprints.real[rows].max(1).round(ROUNDING_DIGITS)
         rows = rows[np.sort(np.unique(classes, return_index=True)[1])]
+        # A pattern that leaves one of K's free spin axes empty has a larger spin-only group. It reaches further than
+        # the gap along all of them if Σ S Sᵀ - gap² is positive definite, that is, if its leading minors are positive.
+        used = np.array([family.subgroup.free_axes_used for family in self.families])[owners[rows]]
+        if (used > 1).any():
+            least = np.maximum(gaps[rows, None], NEGLIGIBLE) ** 2 * np.eye(3)
+            spread = units[rows].transpose(0, 2, 1) @ units[rows] - least
+            fills_plane = spread[:, 0, 0].clip(0) * spread[:, 1, 1] > spread[:, 0, 1] ** 2
+            rows = rows[(used < 2) | (fills_plane & ((used < 3) | (np.linalg.det(spread) > 0)))]
         return patterns[rows], owners[rows]

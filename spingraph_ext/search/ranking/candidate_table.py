@@ -5,12 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from spingraph_ext.chemistry.descriptors import Table
-from spingraph_ext.groups.compatible import CompatibleGroup
-from spingraph_ext.lattice.directions import crystal_axes
 from spingraph_ext.lattice.propagation import Waves
 from spingraph_ext.search.ranking.batch import Batch
 from spingraph_ext.search.ranking.expectations import Expectations
-from spingraph_ext.search.ranking.features import CellFeatures, Surroundings
+from spingraph_ext.search.ranking.features import CellFeatures
 
 _PRESENT = 1e-6  # the share of the squared norm from which a wave or a spin axis counts as present
 _NEAREST = 1.15  # bonds this much longer than a site's shortest count as its nearest
@@ -22,14 +20,14 @@ def directions(patterns: np.ndarray) -> np.ndarray:
     return patterns / np.where(lengths > _PRESENT, lengths, np.inf)[..., None]
 
 
-def exchange_table(expected: Expectations, batches: Sequence[Batch], groups: Sequence[CompatibleGroup]) -> Table:
-    """What stays when the whole pattern is turned. `groups` are those of the cells under the isotropic parent."""
+def exchange_table(expected: Expectations, batches: Sequence[Batch], cells: Sequence[CellFeatures]) -> Table:
+    """What stays when the whole pattern is turned. `cells` are those of the batches under the isotropic parent."""
     correlations, by_cell = [], []
-    for batch, group in zip(batches, groups, strict=True):
+    for batch, features in zip(batches, cells, strict=True):
         units = directions(batch.patterns)
         correlations.append(expected.correlations(batch.cell, units))
         columns = _wave_columns(batch) | _moment_columns(expected, batch, units)
-        by_cell.append(columns | _symmetry_columns(expected, batch, group))
+        by_cell.append(columns | _symmetry_columns(expected, batch, features))
     table = bond_columns(expected, *np.concatenate(correlations, axis=1)) | joined(by_cell)
     return table | {f"{name}, for f ions": table[name] * _f_share(expected) for name in ("noncollinear", "index")}
 
@@ -131,23 +129,23 @@ def _moment_columns(expected: Expectations, batch: Batch, units: np.ndarray) -> 
     }
 
 
-def _symmetry_columns(expected: Expectations, batch: Batch, group: CompatibleGroup) -> Table:
+def _symmetry_columns(expected: Expectations, batch: Batch, features: CellFeatures) -> Table:
     """The index of the pattern's spin space group in the parent's, and how much freedom that group leaves."""
-    cell, keeps = batch.cell, group.stabilisers(batch.patterns)
+    cell, group = batch.cell, features.group
+    keeps = group.stabilisers(batch.patterns)
     orders = keeps.sum(1)
     site_orbits = keeps @ group.site_characters / orders  # Burnside's count
-    features = CellFeatures(Surroundings(cell.parent, cell.sites), np.ones(len(cell.sites)), group)
     return {
         "index": np.log2(len(group) / orders) + cell.lost_rotations,
         "index in the cell": np.log2(len(group) / orders),
         "split orbits": np.log2(site_orbits / expected.environment.crystal_row["orbits"]),
-        "mixed": np.asarray(features.orientation(batch.patterns)["mixed"]),
+        "mixed": features.mixed(batch.patterns),
     }
 
 
-def orientation_table(expected: Expectations, batch: Batch, group: CompatibleGroup) -> Table:
-    """How the pattern lies in the crystal. `group` is that of the cell under the grey parent."""
-    cell, units = batch.cell, directions(batch.patterns)
+def orientation_table(expected: Expectations, batch: Batch, features: CellFeatures) -> Table:
+    """How the pattern lies in the crystal. `features` are those of the cell under the grey parent."""
+    cell, group, units = batch.cell, features.group, directions(batch.patterns)
     by_site = units.reshape(len(units), -1, cell.cells, 3)
     dyads = by_site.transpose(0, 1, 3, 2) @ by_site / len(cell)  # (b, n, 3, 3): e eᵀ, as a share of all sites
 
@@ -157,9 +155,9 @@ def orientation_table(expected: Expectations, batch: Batch, group: CompatibleGro
     table = {f"along {name}": along(tensors) for name, tensors in expected.shapes.tensors.items()}
     table["crystal field"] = along(expected.shapes.tensors["ligands"] * expected.shapes.stevens_signs[:, None, None])
     table["easy axis of the site"], table["easy axis of the lattice"] = map(along, expected.easy_axes)
-    own_axes = expected.shapes.frames()[0] * _has_own_axis(expected)[:, :, None]
+    own_axes = expected.frames[0] * _has_own_axis(expected)[:, :, None]
     table["on the site's axes"] = ((by_site @ own_axes.transpose(0, 2, 1)) ** 8).sum(3).mean((1, 2))
-    table["on the crystal's axes"] = ((units @ crystal_axes(cell.parent).T) ** 2 > 1 - _PRESENT).any(2).mean(1)
+    table["on the crystal's axes"] = ((units @ features.surroundings.axes.T) ** 2 > 1 - _PRESENT).any(2).mean(1)
     table["dipolar"] = _dipolar_energy(expected, batch, units)
     # A half-filled shell is round, and leaves the direction to the dipolar energy.
     round_share = np.mean([round(ion.electrons) == (7 if ion.is_f else 5) for ion in expected.environment.ions])
@@ -170,11 +168,10 @@ def orientation_table(expected: Expectations, batch: Batch, group: CompatibleGro
 
     keeps = group.stabilisers(batch.patterns)
     orders = keeps.sum(1)
-    features = CellFeatures(Surroundings(cell.parent, cell.sites), np.ones(len(cell.sites)), group)
     return table | {
         "magnetic index": np.log2(len(group) / 2 / orders),
         "magnetic parameters": np.log2(keeps @ group.characters / orders / expected.environment.crystal_row["orbits"]),
-        "magnetic mixed": np.asarray(features.orientation(batch.patterns)["mixed"]),
+        "magnetic mixed": features.mixed(batch.patterns),
     }
 
 

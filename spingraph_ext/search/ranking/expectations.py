@@ -82,10 +82,14 @@ class Expectations:
         return site_shapes(self.environment)
 
     @cached_property
+    def frames(self) -> list[np.ndarray]:
+        return self.shapes.frames()
+
+    @cached_property
     def easy_axes(self) -> list[np.ndarray]:
         """For each of the sites' two frames, the expected e eᵀ (n, 3, 3) of each site's direction e."""
         tensors = []
-        for frames in self.shapes.frames():
+        for frames in self.frames:
             table = direction_table(self.environment, self.shapes, frames)
             shares = self.prior.directions(table).reshape(-1, 3).clip(0.02)
             tensors.append(np.einsum("nk,nki,nkj->nij", shares / shares.sum(1, keepdims=True), frames, frames))

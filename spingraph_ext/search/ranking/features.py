@@ -100,16 +100,18 @@ class CellFeatures:
     def orientation(self, patterns: np.ndarray) -> Features:
         """The features that, under a magnetic parent, depend on how the pattern lies in the crystal."""
         if not self.group.magnetic:
-            return {"mixed": self._mixed(patterns)}
+            return {"mixed": self.mixed(patterns)}
         squares = np.einsum("bni,bni->bn", patterns, patterns)
         along = ((patterns @ self.surroundings.axes.T) ** 2).max(2)
         return {
-            "mixed": self._mixed(patterns.reshape(len(patterns), -1, 1)),
+            "mixed": self.mixed(patterns),
             "off_axis": (along <= squares * (1 - NEGLIGIBLE)).mean(1),
         }
 
-    def _mixed(self, patterns: np.ndarray) -> np.ndarray:
+    def mixed(self, patterns: np.ndarray) -> np.ndarray:
         """1 for a pattern that needs several irreps of the parent: it is then no eigenvector of a central element."""
+        if self.group.magnetic:
+            patterns = patterns.reshape(len(patterns), -1, 1)
         if patterns.shape[1] > _LARGEST_SPACE:
             return np.zeros(len(patterns))
         moved, patterns = (self._central @ patterns).reshape(len(patterns), -1), patterns.reshape(len(patterns), -1)

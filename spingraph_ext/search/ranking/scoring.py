@@ -9,11 +9,11 @@ from spingraph_ext.chemistry.descriptors import Environment, Table
 from spingraph_ext.groups.compatible import CompatibleGroup
 from spingraph_ext.groups.parent_group import ParentGroup
 from spingraph_ext.lattice.cell import MagneticCell
-from spingraph_ext.lattice.directions import crystal_axes
 from spingraph_ext.search.equivalence import Equivalence
 from spingraph_ext.search.ranking.batch import Batch
 from spingraph_ext.search.ranking.candidate_table import directions, exchange_table, joined, orientation_table
 from spingraph_ext.search.ranking.expectations import Expectations
+from spingraph_ext.search.ranking.features import CellFeatures, Surroundings
 from spingraph_ext.search.ranking.prior import Prior, softmax
 
 _MOST_IN_A_CELL = 150  # candidates that get the whole score, when a blind pool has more
@@ -32,7 +32,9 @@ class Scorer:
     def __init__(self, environment: Environment, prior: Prior) -> None:
         self.environment, self.prior = environment, prior
         self.expected = Expectations(environment, prior)
+        self.surroundings = Surroundings(environment.parent, environment.sites)
         self._classes: dict[bool, Equivalence] = {}
+        self._features: dict[CompatibleGroup, CellFeatures] = {}
 
     def on(self, sites: np.ndarray) -> "Scorer":
         """For other magnetic sites of the same crystal."""
@@ -47,6 +49,11 @@ class Scorer:
 
     def whole_group(self, cell: MagneticCell, magnetic: bool) -> CompatibleGroup:
         return self.classes(magnetic).whole_group(cell)
+
+    def _features_of(self, cell: MagneticCell, magnetic: bool) -> CellFeatures:
+        if (group := self.whole_group(cell, magnetic)) not in self._features:
+            self._features[group] = CellFeatures(self.surroundings, np.ones(len(cell.sites)), group)
+        return self._features[group]
 
     @property
     def has_bonds(self) -> bool:
@@ -65,9 +72,9 @@ class Scorer:
 
     def table(self, batches: Sequence[Batch], magnetic: bool) -> Table:
         """One row for each candidate of the batches."""
-        table = exchange_table(self.expected, batches, [self.whole_group(batch.cell, False) for batch in batches])
+        table = exchange_table(self.expected, batches, [self._features_of(batch.cell, False) for batch in batches])
         if magnetic:
-            table |= joined([orientation_table(self.expected, b, self.whole_group(b.cell, True)) for b in batches])
+            table |= joined([orientation_table(self.expected, b, self._features_of(b.cell, True)) for b in batches])
         return table
 
     def scored(
@@ -89,7 +96,7 @@ class Scorer:
 
     def parallel_moments(self, cell: MagneticCell, magnetic: bool) -> np.ndarray:
         """The ferromagnet (N, 3): along z, or under magnetic space groups along the likeliest axis of the crystal."""
-        axes = crystal_axes(cell.parent) if magnetic else np.eye(3)[2:]
+        axes = self.surroundings.axes if magnetic else np.eye(3)[2:]
         batch = Batch(cell, np.repeat(axes[:, None], len(cell), axis=1), np.zeros(len(axes)))
         return batch.patterns[self.scored([batch], magnetic)[0].chances.argmax() if magnetic else 0]
 
