@@ -144,7 +144,7 @@ class FreeOrbits:
         units = normalised(patterns)
         fingerprints = self.group.fingerprints(units)
         gaps = np.where(self._is_continuum, NEAR_SYMMETRY, SAME_FINGERPRINT)[owners, None]
-        rows = np.flatnonzero(matches_identity(fingerprints, gaps).sum(1) == self._orders[owners])
+        rows = np.flatnonzero(matches_identity(fingerprints / gaps, 1).sum(1) == self._orders[owners])
         classes = owners[rows] + 1j * fingerprints.real[rows].max(1).round(ROUNDING_DIGITS)
         rows = rows[np.sort(np.unique(classes, return_index=True)[1])]
         # A pattern that leaves one of K's free spin axes empty has a larger spin-only group. It reaches further than

@@ -74,7 +74,7 @@ def _best_waves(expected: Expectations, vectors: np.ndarray) -> tuple[np.ndarray
     strengths = ((parallel - antiparallel) / (2 * orbits.sizes))[orbits.orbit]
     phases = np.exp(2j * np.pi * vectors @ bonds.shifts.T)  # (m, bonds)
     matrices = np.zeros((len(vectors), count, count), dtype=complex)
-    np.add.at(matrices, (slice(None), bonds.first, bonds.second), strengths * phases)
+    np.add.at(matrices, (np.arange(len(vectors))[:, None], bonds.first, bonds.second), strengths * phases)
     gains, modes = np.linalg.eigh(count * matrices)
 
     modes = modes * np.sqrt(np.exp(_COLDNESS * (gains - gains[:, -1:])) + ROUNDING)[:, None]
