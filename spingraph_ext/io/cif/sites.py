@@ -103,7 +103,8 @@ def clusters(points: np.ndarray, lattice: np.ndarray, reach: float) -> np.ndarra
     gaps = points[distinct[pairs[:, 0]]] - points[distinct[pairs[:, 1]]]
     pairs = pairs[np.linalg.norm((gaps - np.rint(gaps)) @ lattice, axis=1) < reach]
     groups = first_linked(len(distinct), pairs[:, 0], pairs[:, 1])[copies.ravel()]
-    return np.unique(groups, return_index=True)[1][groups]
+    _, firsts, numbers = np.unique(groups, return_index=True, return_inverse=True)
+    return firsts[numbers]
 
 
 def _occupancy(atoms: list[ListedAtom]) -> float:
