@@ -15,6 +15,8 @@ from spingraph_ext.io.cif.unread import refuse_unread_operations, refuse_unread_
 from spingraph_ext.lattice.nearby import PointSet
 
 MAX_OPERATIONS = 100_000
+_SAME_OPERATION = 0.05  # between the points of two operations; 0.008 of a cell in a translation
+_STEPS = 240  # into which a cell's edge is divided for rounding; 2π√3 / 240 is less than that
 MODULATION_TAGS = (
     "_cell_modulation_dimension",
     "_cell_wave_vector",
@@ -183,6 +185,19 @@ def _products(left: SpinGroup, right: SpinGroup) -> SpinGroup:
     )
 
 
+def _as_points(operations: SpinGroup) -> np.ndarray:
+    """Points (n, 15) that are close when the spatial operations are, modulo the lattice."""
+    phases = 2 * np.pi * operations.translations
+    return np.hstack([operations.rotations.reshape(-1, 9), np.cos(phases), np.sin(phases)])
+
+
+def _rounded_forms(operations: SpinGroup) -> list[bytes]:
+    """A key for each spatial operation. Two with one key are the same to within `_SAME_OPERATION`."""
+    rotations, translations = np.rint(_STEPS * operations.rotations), np.rint(_STEPS * operations.translations) % _STEPS
+    rows = np.hstack([rotations.reshape(-1, 9), translations]).astype(np.int64)
+    return rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel().tolist()
+
+
 def _check_group(group: SpinGroup, first: SpinGroup, second: SpinGroup) -> None:
     """Refuse operations that do not fit the cell, or a list with some missing, which would lose atoms."""
     for what, matrices in (("positions", cartesian(group.lattice, group.rotations)), ("spins", group.spins)):
@@ -193,15 +208,13 @@ def _check_group(group: SpinGroup, first: SpinGroup, second: SpinGroup) -> None:
                 "Check the cell parameters against the setting of the operations."
             )
 
-    def points(operations: SpinGroup) -> np.ndarray:
-        phases = 2 * np.pi * operations.translations
-        return np.hstack([operations.rotations.reshape(-1, 9), np.cos(phases), np.sin(phases)])
-
-    tree = PointSet(points(group))
+    listed, tree = set(_rounded_forms(group)), PointSet(_as_points(group))
     for part in (first, second):
         some = slice(None, None, len(part) // 96 + 1)  # a long list is sampled
         sample = SpinGroup(part.lattice, part.rotations[some], part.translations[some], part.spins[some])
-        if np.isinf(tree.nearest(points(_products(sample, part)), reach=0.05)[0]).any():
+        products = _products(sample, part)
+        unlisted = np.array([form not in listed for form in _rounded_forms(products)])  # which rounding can cause
+        if unlisted.any() and np.isinf(tree.nearest(_as_points(products)[unlisted], reach=_SAME_OPERATION)[0]).any():
             raise SpinGraphError(
                 f"The {len(group)} symmetry operations do not form a group: a product of two is not among them. "
                 "Check the list for a missing or mistyped line."
