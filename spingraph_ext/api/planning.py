@@ -40,6 +40,11 @@ def plan(crystal: MagneticCrystal, options: Options) -> ResultBuilder:
     supercell = None
     if options.supercell is not None:
         supercell = parse_supercell(options.supercell, parent.periodic) @ parent.input_matrix
+        if np.ndim(options.supercell) == 0 and _crosses_vacuum(parent, supercell, None):
+            warn(
+                f"supercell={options.supercell} also repeats this {extent_of(parent).name} across its vacuum, so "
+                "orders that differ only in their stacking are listed apart. Give three numbers, with 1 across it."
+            )
     waves = None if vectors is None else _waves(vectors, parent, supercell)
     if supercell is None and waves is None:
         max_size = max_size or _default_size(crystal)

@@ -129,3 +129,9 @@ def test_a_cell_or_q_within_a_leaning_layer_has_the_symmetry_of_the_layer(option
     stack = as_from_a_file(stack)
     assert census(stack, **options) == census(alone, **options)
     assert all(np.allclose(result.cell[2], stack.cell[2]) for result in generate(stack, **options))
+
+
+def test_one_number_as_the_supercell_warns_that_it_stacks_a_layer():
+    layer = Atoms("Fe", cell=[3, 3, 20], pbc=True)
+    with pytest.warns(SpinGraphWarning, match="across its vacuum"):
+        assert len(generate(layer, supercell=2, limit=1)[0]) == 8
