@@ -11,8 +11,9 @@ NO_AMPLITUDE = 1e-7  # an absent wave's amplitude is rounding, or the 1e-8 that 
 
 def to_moments(cell: MagneticCell, waves: Waves, amplitudes: np.ndarray) -> np.ndarray:
     """Patterns (b, N, 3) from amplitudes (b, sites, waves, 3)."""
-    by_cell = np.tensordot(waves.phases(cell.points).conj(), amplitudes, (1, 2)).real  # (cells, b, sites, 3)
-    return by_cell.transpose(1, 2, 0, 3).reshape(len(amplitudes), len(cell), 3)
+    by_wave = amplitudes.transpose(2, 0, 1, 3).reshape(len(waves), -1)
+    by_cell = (waves.phases(cell.points).conj() @ by_wave).real.reshape(cell.cells, -1, 3)
+    return by_cell.transpose(1, 0, 2).reshape(len(amplitudes), len(cell), 3)
 
 
 def to_amplitudes(cell: MagneticCell, waves: Waves, patterns: np.ndarray) -> np.ndarray:

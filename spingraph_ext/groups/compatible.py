@@ -90,10 +90,13 @@ class CompatibleGroup:
     @cached_property
     def permutations(self) -> np.ndarray:
         """The site (order, N) to which each element takes each site."""
-        count = len(self.cell.parent.rotations)
-        local, cells = np.divmod(self.cell.move(np.arange(count), np.zeros((count, 3), int)), self.cell.cells)
-        moved = self._addition.take(self.cell.cells * self._cells[:, None] + cells[self.operations])
-        return (local * self.cell.cells)[self.operations] + moved
+        cell, (atoms, offsets) = self.cell, self.cell.site_images
+        if cell.cells == 1:
+            return atoms[self.operations]
+        rotated = cell.points @ cell.parent.rotations.transpose(0, 2, 1)
+        cells = cell_index(cell.form, offsets[:, :, None] + rotated[:, None])  # (p, atoms, cells), with no translation
+        moved = self._addition.take(cell.cells * self._cells[:, None, None] + cells[self.operations])
+        return (cell.cells * atoms[self.operations, :, None] + moved).reshape(len(self), -1)
 
     @cached_property
     def turned_waves(self) -> np.ndarray:
@@ -188,6 +191,19 @@ class CompatibleGroup:
         elements, staying = (images[:, :, 0] // cells == np.arange(atoms)).nonzero()
         entries = projector.take((images[elements, staying] - cells * staying[:, None]) * cells + np.arange(cells))
         return np.bincount(elements, entries.sum(1), len(self))
+
+    @cached_property
+    def pair_characters(self) -> np.ndarray:
+        """The share (order, pairs) of `site_characters` that comes from one wave of each pair ±q.
+
+        An element adds to it only if it keeps q. Each atom that it takes to a copy at T then gives exp(2πi q·T).
+        """
+        assert self.waves is not None
+        every = np.arange(len(self.waves))
+        atoms, cells = np.divmod(self.permutations[:, :: self.cell.cells], self.cell.cells)
+        phases = self.waves.phases(self.cell.points).real[cells]  # (order, atoms, waves)
+        traces = np.einsum("ga,gaw->gw", atoms == np.arange(len(self.cell.sites)), phases)
+        return (traces * (self.turned_waves == every)[self.operations])[:, self.waves.opposite >= every]
 
     @cached_property
     def characters(self) -> np.ndarray:

@@ -5,7 +5,7 @@ dimensions leaves a spin-only part: the axial or the plane-reflection constraint
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +17,7 @@ from spingraph_ext.vocabulary import ALL_ORDERS, SpinOrder
 _IDENTITY = np.eye(3)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Isotropy:
     """A subgroup K of the parent, with its spin-only part."""
 
@@ -27,16 +27,14 @@ class Isotropy:
     dimension: int  # of the space that K fixes in V_Q
     irreps: tuple[np.ndarray, ...] = ()  # each (h, d, d), on the free spin axes
     rows: np.ndarray | None = None  # (k,) for each member, its row in the irreps
+    free_axes_used: int = field(init=False)  # how many of the free spin axes can hold a moment
+    highest_order: SpinOrder = field(init=False)  # of moments on every axis that K allows; locked ones may stay empty
 
-    @property
-    def free_axes_used(self) -> int:
-        """How many of the free spin axes can hold a moment."""
-        return sum([irrep.shape[1] for irrep in self.irreps])
-
-    @property
-    def highest_order(self) -> SpinOrder:
-        """The order of moments that use every spin axis that K allows. Locked axes may stay empty all the same."""
-        return ALL_ORDERS[2 - len(self.group.free_axes) + self.free_axes_used]
+    def __post_init__(self) -> None:
+        self.free_axes_used = 0
+        for irrep in self.irreps:
+            self.free_axes_used += irrep.shape[1]
+        self.highest_order = ALL_ORDERS[2 - len(self.group.free_axes) + self.free_axes_used]
 
     @cached_property
     def _axes(self) -> np.ndarray:
@@ -62,17 +60,11 @@ class Isotropy:
             return spins
         blocks = np.empty((len(spins), len(axes), len(axes)))
         blocks[:] = _IDENTITY[: len(axes), : len(axes)]
-        self._write_irreps(blocks, slice(None))
+        start = 0
+        for irrep in self.irreps:
+            stop = start + irrep.shape[1]
+            blocks[:, start:stop, start:stop], start = irrep[self.rows], stop
         return spins + axes.T @ blocks @ axes
-
-    def _write_irreps(self, blocks: np.ndarray, places: np.ndarray | slice) -> None:
-        """Put the irreps of some members along the diagonal of their matrices (k, n, n) on the free axes."""
-        if self.rows is not None:
-            rows, start = self.rows[places], 0
-            for irrep in self.irreps:
-                stop = start + irrep.shape[1]
-                blocks[:, start:stop, start:stop] = irrep.take(rows, axis=0)
-                start = stop
 
     @cached_property
     def spin_only(self) -> tuple[SpinOnly, np.ndarray | None]:
@@ -101,15 +93,20 @@ class Isotropy:
 def generators_of(subgroups: Sequence[Isotropy]) -> tuple[np.ndarray, np.ndarray]:
     """The generators (b, g) of subgroups of one group, and their `spins` (b, g, 3, 3). Short rows end in 0."""
     group, free = subgroups[0].group, len(subgroups[0].group.free_axes)
-    elements = np.zeros((len(subgroups), max(len(subgroup.generators) for subgroup in subgroups)), dtype=int)
-    for row, subgroup in zip(elements, subgroups, strict=True):
-        row[: len(subgroup.generators)] = subgroup.members[subgroup.generators]
+    count = max([len(subgroup.generators) for subgroup in subgroups])
+    elements = np.zeros((len(subgroups), count), dtype=int)
+    for row, subgroup in enumerate(subgroups):
+        elements[row, : len(subgroup.generators)] = subgroup.members[subgroup.generators]
     if not free:
         return elements, group.spins[elements]
-    blocks = np.empty((*elements.shape, free, free))
+    blocks = np.empty((len(subgroups), count, free, free))
     blocks[:] = _IDENTITY[:free, :free]
-    for own_blocks, subgroup in zip(blocks, subgroups, strict=True):
-        subgroup._write_irreps(own_blocks[: len(subgroup.generators)], subgroup.generators)
+    for row, subgroup in enumerate(subgroups):
+        if subgroup.rows is not None:
+            rows, start = subgroup.rows[subgroup.generators], 0
+            for irrep in subgroup.irreps:
+                stop = start + irrep.shape[1]
+                blocks[row, : len(rows), start:stop, start:stop], start = irrep.take(rows, axis=0), stop
     used = [subgroup.free_axes_used for subgroup in subgroups]
     axes_for = {count: subgroups[used.index(count)]._axes for count in set(used)}
     axes = np.array([axes_for[count] for count in used])[:, None]

@@ -18,19 +18,26 @@ from spingraph_ext.groups.subgroups import Subgroup, stabilisers
 from spingraph_ext.lattice.tolerances import ROUNDING, SAME_FINGERPRINT, SAME_TRACE
 from spingraph_ext.vocabulary import ALL_ORDERS, SpinOrder
 
+_HALF = 0.5  # sums of characters over a subgroup are whole numbers
+
 IrrepSum = tuple[int, ...]  # places in a list of irreps, with repeats
 
 
-def isotropy_subgroups(group: CompatibleGroup, orders: Collection[SpinOrder] = ALL_ORDERS) -> list[Isotropy]:
-    """One for each conjugacy class. With no locked axis, only those whose patterns have one of the `orders`."""
-    return _Search(group, orders).run()
+def isotropy_subgroups(
+    group: CompatibleGroup, orders: Collection[SpinOrder] = ALL_ORDERS, fewest_pairs: int = 1
+) -> list[Isotropy]:
+    """One for each conjugacy class, of those whose generic pattern holds at least `fewest_pairs` of the pairs ±q.
+
+    With no locked axis, only those whose patterns have one of the `orders`.
+    """
+    return _Search(group, orders, fewest_pairs).run()
 
 
 class _Search:
     """Works in the quotient by the elements that act trivially on the moments, and lifts what it finds."""
 
-    def __init__(self, group: CompatibleGroup, orders: Collection[SpinOrder]) -> None:
-        self.group, self.free_count = group, len(group.free_axes)
+    def __init__(self, group: CompatibleGroup, orders: Collection[SpinOrder], fewest_pairs: int) -> None:
+        self.group, self.free_count, self.fewest_pairs = group, len(group.free_axes), fewest_pairs
         self.sum_dimensions = orders if self.free_count == 3 else range(self.free_count + 1)
         # The function f of `subgroups`, for the action on the locked axes and for that on one number at each site.
         locked = group.locked_fingerprints(group.random_pattern[None])[0]
@@ -71,7 +78,14 @@ class _Search:
         """The dimension that a subgroup fixes on the locked axes: the mean of its characters."""
         return round(self.characters[members].sum() / len(members))
 
+    def _locked_pairs(self, members: np.ndarray) -> np.ndarray:
+        """Whether a subgroup fixes a pattern on the locked axes at each pair ±q."""
+        elements = self.leaders[members]
+        return np.asarray(self.group.spins[elements].trace(0, 1, 2) @ self.group.pair_characters[elements] > _HALF)
+
     def _add(self, subgroup: Subgroup) -> bool:
+        if self.fewest_pairs > 1 and np.count_nonzero(self._locked_pairs(subgroup.members)) < self.fewest_pairs:
+            return False
         members, generators, _ = self._lift(subgroup.members)
         self.found.append(Isotropy(self.group, members, generators, self._locked_dimension(subgroup.members)))
         return True
@@ -83,7 +97,8 @@ class _Search:
         sites. That action leaves such a pattern ⟨χ_D, χ_sites⟩ free real coefficients: one for each copy of a real
         irrep, and two for each copy of a complex pair.
 
-        Returns False when no sum needs the whole cell. Then none does for a larger H, whose sums restrict to these.
+        Returns False when no sum needs the whole cell and holds enough of Q. Then none does for a larger H, whose sums
+        restrict to these.
         """
         members = subgroup.members
         within = self.group.narrow_basis
@@ -94,6 +109,8 @@ class _Search:
         overlaps = irreps.characters @ self.site_characters[members]
         coefficients = [round(overlap / len(members)) for overlap in overlaps.tolist()]
         sums = self._needing_whole_cell(_sums(irreps.dimensions, coefficients, self.sum_dimensions), members, irreps)
+        if sums and self.fewest_pairs > 1:
+            sums = self._holding_enough_pairs(sums, members, irreps)
         if not sums:
             return False
 
@@ -113,7 +130,13 @@ class _Search:
         if not len(translations):
             return list(sums)
         ignored = irreps.characters[:, translations] > irreps.characters[:, :1] - SAME_TRACE  # (irreps, translations)
-        return _sharing_nothing(sums, ignored)
+        return _sharing_at_most(0, sums, ignored)
+
+    def _holding_enough_pairs(self, sums: list[IrrepSum], members: np.ndarray, irreps: Irreps) -> list[IrrepSum]:
+        """A sum holds the pairs ±q at which one of its irreps, or the locked part, has a pattern."""
+        open_pairs = ~self._locked_pairs(members)
+        lacks = irreps.characters @ self.group.pair_characters[self.leaders[members]] < _HALF  # (irreps, pairs)
+        return _sharing_at_most(len(open_pairs) - self.fewest_pairs, sums, lacks[:, open_pairs])
 
     def _exact(self, sums: list[IrrepSum], members: np.ndarray, irreps: Irreps) -> list[IrrepSum]:
         """The sums whose generic pattern has no symmetry outside H.
@@ -135,7 +158,7 @@ class _Search:
         if self.free_count < 3:
             locked = self.locked[cosets].sum(1)
             keeps = keeps[np.abs(locked[1:] - locked[0]) < ROUNDING * np.abs(self.locked).max()]
-        return _sharing_nothing(sums, keeps.T)
+        return _sharing_at_most(0, sums, keeps.T)
 
     def _distinct(self, sums: list[IrrepSum], subgroup: Subgroup, characters: np.ndarray) -> Iterator[IrrepSum]:
         """One sum from each class under the normaliser of H, whose element n takes the irrep D(h) to D(n⁻¹ h n)."""
@@ -175,16 +198,16 @@ def _sums(dimensions: list[int], coefficients: list[int], totals: Collection[int
             yield from ((space,) for space in spaces)
 
 
-def _sharing_nothing(sums: Iterable[IrrepSum], sets: np.ndarray) -> list[IrrepSum]:
-    """The sums for which no column of `sets` (irreps, m) is true for every part. An empty sum shares every column."""
+def _sharing_at_most(count: int, sums: Iterable[IrrepSum], sets: np.ndarray) -> list[IrrepSum]:
+    """The sums for which at most `count` columns of `sets` (irreps, m) are true for every part."""
     # Each row is read as one integer, with a byte for each column, so that rows are intersected by `&`.
     width, text = sets.shape[1], sets.tobytes()
     rows = [int.from_bytes(text[row * width : (row + 1) * width], "little") for row in range(len(sets))]
-    every, kept = (1 << 8 * width) - 1, []
+    every, kept = int.from_bytes(b"\x01" * width, "little"), []
     for parts in sums:
         shared = every
         for part in parts:
             shared &= rows[part]
-        if not shared:
+        if shared.bit_count() <= count:
             kept.append(parts)
     return kept

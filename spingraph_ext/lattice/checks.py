@@ -35,16 +35,24 @@ def check_cell(lattice: np.ndarray, points: np.ndarray, symprec: float, periodic
         size = 2 * (diameter + _PADDING)
         _check_distances(size * np.eye(3), points)
         return size * np.eye(3)
+    lattice = np.array(lattice, dtype=float)
+    # The volume over the sum of the squared edges is a lower bound on the smallest singular value.
+    if not repeats.all() or abs(np.linalg.det(lattice)) <= SINGULAR_CELL * np.vdot(lattice, lattice):
+        lattice = _padded(lattice, points, repeats)
+    _check_distances(reducing_matrix(lattice, periodic) @ lattice, points)
+    return lattice
+
+
+def _padded(lattice: np.ndarray, points: np.ndarray, repeats: np.ndarray) -> np.ndarray:
+    """The lattice with long normal rows where it does not repeat. Dependent periodic rows are refused."""
     _, sizes, frame = np.linalg.svd(lattice[repeats])
     if sizes[-1] < SINGULAR_CELL:
         raise SpinGraphError(f"The lattice {lattice.tolist()} is singular. Give independent cell vectors.")
-
-    lattice = np.array(lattice, dtype=float)
+    lattice = lattice.copy()
     for count, (axis, normal) in enumerate(zip((~repeats).nonzero()[0], frame[len(sizes) :], strict=True)):
         # Longer than any periodic vector and than twice the sample, so that it adds no symmetry of its own.
         length = (2 + count) * (np.ptp(points @ normal) + sizes.max() + _PADDING)
         lattice[axis] = normal * (length if normal @ lattice[axis] >= 0 else -length)
-    _check_distances(reducing_matrix(lattice, periodic) @ lattice, points)
     return lattice
 
 

@@ -25,4 +25,4 @@ class CrystalArrays:
 
 def element_of(species: str) -> str:
     """Fe for Fe3+."""
-    return re.split(r"[^A-Za-z]", species)[0]
+    return species if species.isascii() and species.isalpha() else re.split(r"[^A-Za-z]", species)[0]

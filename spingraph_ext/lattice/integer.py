@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
-from itertools import permutations
+from itertools import permutations, product
 
 import numpy as np
 
@@ -41,6 +41,17 @@ def volume(matrix: np.ndarray) -> int:
     return abs(round(a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)))
 
 
+def adjugate(matrix: np.ndarray) -> np.ndarray:
+    """The inverse of an integer matrix (3, 3) times its `volume`, which is again an integer matrix."""
+    (a, b, c), (d, e, f), (g, h, i) = matrix.tolist()
+    rows = [
+        [e * i - f * h, c * h - b * i, b * f - c * e],
+        [f * g - d * i, a * i - c * g, c * d - a * f],
+        [d * h - e * g, b * g - a * h, a * e - b * d],
+    ]
+    return np.array(rows) if a * rows[0][0] + b * rows[1][0] + c * rows[2][0] > 0 else -np.array(rows)
+
+
 def is_integer(values: np.ndarray, tolerance: float = NEGLIGIBLE) -> np.ndarray:
     """Element by element, whether a value is a whole number."""
     return np.abs(values - np.rint(values)) < tolerance
@@ -63,7 +74,7 @@ def same_lattices(forms: np.ndarray, inverses: np.ndarray) -> np.ndarray:
 
 def cell_points(form: np.ndarray) -> np.ndarray:
     """One primitive translation (cells, 3) for each class modulo a lattice in Hermite form; zero comes first."""
-    return np.indices(form.diagonal().tolist()).reshape(3, -1).T
+    return np.array(list(product(*map(range, form.diagonal().tolist()))))
 
 
 def cell_index(form: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -93,6 +104,8 @@ def _shortening(metric: list[list[float]], axes: list[int]) -> tuple[int, list[i
         if abs(ratio := metric[i][j] / metric[j][j]) > 0.5 + NEGLIGIBLE:
             return i, [round(ratio) * (k == j) for k in range(3)]
     for i, j, k in permutations(axes, 3):
+        if 2 * (abs(metric[i][j]) + abs(metric[i][k]) + abs(metric[j][k])) <= metric[j][j] + metric[k][k]:
+            continue
         for a, b in ((1, 1), (1, -1), (-1, -1)):
             # |v_i|² - |v_i - a v_j - b v_k|²
             gain = 2 * (a * metric[i][j] + b * metric[i][k] - a * b * metric[j][k]) - metric[j][j] - metric[k][k]

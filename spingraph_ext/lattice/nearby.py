@@ -57,7 +57,8 @@ class PointSet:
         """The pairs (c, 2) of two points up to `radius` apart, each once and with the lower index first."""
         if self._needs_tree(self.points):
             return self._tree.query_pairs(radius, p=self._norm, output_type="ndarray")
-        return np.argwhere(np.triu(self._distances(self.points) <= radius, 1))
+        pairs = np.array((self._distances(self.points) <= radius).nonzero()).T
+        return pairs[pairs[:, 0] < pairs[:, 1]]
 
     def _needs_tree(self, places: np.ndarray) -> bool:
         self._work += places.size * len(self.points)

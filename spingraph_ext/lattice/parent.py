@@ -13,7 +13,7 @@ from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.lattice import molecules, wires
 from spingraph_ext.lattice.checks import cell_heights, check_cell, periodic_tree
 from spingraph_ext.lattice.defects import told_apart
-from spingraph_ext.lattice.integer import IDENTITY, hermite, is_integer, reducing_matrix, rounded, volume
+from spingraph_ext.lattice.integer import IDENTITY, adjugate, hermite, is_integer, reducing_matrix, rounded, volume
 
 _TWIN_DISTANCE = 3  # times symprec: two copies of an atom are each off by symprec, and the lattice adds its own error
 _ALMOST_WHOLE = 0.01  # in cells, so that rounding cannot turn a translation of 0 into 1
@@ -110,7 +110,7 @@ def _parent_of(
         dataset = _dataset(change @ primitive, positions @ np.linalg.inv(change), kinds, symprec)
 
     # spglib works in the reduced basis. Its operations are matched to atoms there, and then brought back.
-    back = rounded(np.linalg.inv(change))
+    back = adjugate(change)
     is_turn = (dataset.rotations != IDENTITY).any((1, 2))
     order = is_turn.argsort(kind="stable")
     reduced_rotations, reduced = dataset.rotations[order], positions @ back
@@ -223,14 +223,15 @@ def symmetric_positions(
     """Positions (n, 3) and translations (p, 3) that meet the `images` and `shifts` of a `ParentCell` exactly."""
     # Translations that move the centroid exactly form an exact group, however noisy the atoms are.
     targets = positions[images] + shifts
-    translations = (targets - positions @ rotations.transpose(0, 2, 1)).mean(1)
+    translations = (targets - positions @ rotations.transpose(0, 2, 1)).sum(1) / len(positions)
     # Each atom becomes the mean of the places to which the inverse operations take its images.
-    return ((targets - translations[:, None]) @ np.linalg.inv(rotations).transpose(0, 2, 1)).mean(0), translations
+    sources = (targets - translations[:, None]) @ np.linalg.inv(rotations).transpose(0, 2, 1)
+    return sources.sum(0) / len(rotations), translations
 
 
 def symmetric_lattice(lattice: np.ndarray, rotations: np.ndarray) -> np.ndarray:
     """The lattice with an exactly invariant metric that a pure strain, with no rotation, makes of the given one."""
     moved = rotations.transpose(0, 2, 1) @ lattice
     strains = np.linalg.solve(lattice, moved)
-    values, vectors = np.linalg.eigh((strains @ strains.transpose(0, 2, 1)).mean(0))
+    values, vectors = np.linalg.eigh((strains @ strains.transpose(0, 2, 1)).sum(0) / len(rotations))
     return lattice @ (vectors * np.sqrt(values)) @ vectors.T

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from spingraph_ext.errors import LimitError, SpinGraphError
-from spingraph_ext.lattice.integer import IDENTITY, cell_points, hermite, reducing_matrix, rounded, volume
+from spingraph_ext.lattice.integer import IDENTITY, adjugate, cell_points, hermite, reducing_matrix, rounded, volume
 from spingraph_ext.lattice.tolerances import NEGLIGIBLE, NEGLIGIBLE_DIGITS, ROUNDING_DIGITS
 
 Vector = tuple[Fraction, ...]
@@ -121,7 +121,7 @@ def _numerators(vectors: Sequence[Vector], input_matrix: np.ndarray, denominator
     cells = volume(input_matrix)
     scale = denominator // cells
     scaled = np.array([[x.numerator * (scale // x.denominator) % denominator for x in vector] for vector in vectors])
-    return scaled @ rounded(np.linalg.inv(input_matrix) * cells).T
+    return scaled @ adjugate(input_matrix).T
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,16 +29,19 @@ def crystal_group(request: Request) -> ParentGroup:
 
 def families_of(request: Request, group: CompatibleGroup) -> list[FamilyArrays]:
     """The families whose primitive magnetic cell is the group's cell, of any order if spin axes are locked."""
-    subgroups = isotropy_subgroups(group, request.orders)
+    subgroups = isotropy_subgroups(group, request.orders, _fewest_pairs(request, group))
     families = list(map(FamilyArrays, subgroups if group.named else with_lower_hands(group, subgroups)))
     if group.named:
         families = [family for family in families if family.fill_the_cell(family.generic[None])[0]]
+    return families
+
+
+def _fewest_pairs(request: Request, group: CompatibleGroup) -> int:
+    """How many pairs ±q a family must hold for no search of a smaller support to list it; see `supports`."""
     supports, waves = request.supports, group.kept_waves
     if supports is None or waves is None or waves.pair_count == 1:
-        return families
-    # The search of a smaller support lists the others; see `supports`.
-    fewest = waves.pair_count if supports.complete else 2
-    return [family for family in families if family.held_waves.pair_count >= fewest]
+        return 1
+    return waves.pair_count if supports.complete else 2
 
 
 def all_families(request: Request, progress: Progress | None = None) -> list[FamilyArrays]:

@@ -59,7 +59,7 @@ class Request:
 
     @cached_property
     def orbit_count(self) -> int:
-        return len(np.unique(self.parent.orbits[self.sites]))
+        return len(set(self.parent.orbits[self.sites].tolist()))
 
     @cached_property
     def common_cell(self) -> MagneticCell | None:
