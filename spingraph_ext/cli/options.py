@@ -162,7 +162,7 @@ def _numbers(text: str) -> list[str]:
 
 def _vectors(text: str) -> list[list[str]]:
     """One vector, or several that each stand in brackets, as the tables print them."""
-    if text.lower() in ("0", "gamma", "γ", "gm"):
+    if text.lower() in ("gamma", "γ", "gm"):
         return [["0", "0", "0"]]
     vectors = [numbers for part in re.split(r"[])]", text) if (numbers := _numbers(part))]
     if {len(vector) for vector in vectors} != {3}:

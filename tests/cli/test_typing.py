@@ -50,7 +50,7 @@ def run(tmp_path, monkeypatch, capsys):
         ("suggest a.cif --supercell 2,2,1 --max_cell_size 4", {"supercell": [2, 2, 1], "max_cell_size": 4}),
         ("families --k 1/2 1/2 1/2 a.cif", {"q": HALF, "file": "a.cif"}),
         ("irreps --k '[½, ½, ½]' --symmetry SSG a.cif", {"q": HALF, "symmetry": "ssg"}),
-        ("generate a.cif --k '(-.5,0,0)' '(0,1,0)' --q 0", {"q": [["-.5", "0", "0"], ["0", "1", "0"], ["0"] * 3]}),
+        ("generate a.cif --k '(-.5,0,0)' '(0,1,0)' --q GM", {"q": [["-.5", "0", "0"], ["0", "1", "0"], ["0"] * 3]}),
         ("generate --kind FMs a.cif", {"kind": ["FMs"]}),  # left for the library to refuse
         ("generate --kind afm FiM --order NCL a.cif", {"kind": ["compensated", "ferrimagnet"], "file": "a.cif"}),
         ("generate --magnetic Mn O POSCAR --limit 3", {"magnetic": ["Mn", "O"], "file": "POSCAR"}),
