@@ -51,7 +51,9 @@ class CompatibleGroup:
 
     Element k is the parent-cell operation `operations[k]`, then the translation `shifts[k]`, with `spins[k]` on the
     locked part of spin space. A translation of the cell that carries a spin rotation in a named parent stays in the
-    group as a spin-only element. With waves, the group acts on V_Q, and the patterns given to it must lie there.
+    group as a spin-only element. Under an unnamed parent, the first elements are the operations with no translation,
+    and the same then follow with each translation in turn. With waves, the group acts on V_Q, and the patterns given
+    to it must lie there.
     """
 
     def __init__(self, group: ParentGroup, cell: MagneticCell, waves: Waves | None = None) -> None:
@@ -85,7 +87,7 @@ class CompatibleGroup:
     def _addition(self) -> np.ndarray:
         """The primitive cell (cells, cells) that the sum of two translations reaches."""
         points = self.cell.points
-        return cell_index(self.cell.form, points[:, None] + points).astype(np.int32)
+        return cell_index(self.cell.form, points[:, None] + points)
 
     @cached_property
     def permutations(self) -> np.ndarray:
@@ -95,8 +97,13 @@ class CompatibleGroup:
             return atoms[self.operations]
         rotated = cell.points @ cell.parent.rotations.transpose(0, 2, 1)
         cells = cell_index(cell.form, offsets[:, :, None] + rotated[:, None])  # (p, atoms, cells), with no translation
-        moved = self._addition.take(cell.cells * self._cells[:, None, None] + cells[self.operations])
-        return (cell.cells * atoms[self.operations, :, None] + moved).reshape(len(self), -1)
+        if self.named:
+            moved = self._addition[self._cells[:, None, None], cells[self.operations]]
+            return (cell.cells * atoms[self.operations, :, None] + moved).reshape(len(self), -1)
+        kept = self.operations[: len(self) // cell.cells]
+        moved = self._addition.take(cells[kept], axis=1)  # (translations, kept, atoms, cells)
+        moved += cell.cells * atoms[kept, :, None]
+        return moved.reshape(len(self), -1)
 
     @cached_property
     def turned_waves(self) -> np.ndarray:
@@ -151,11 +158,12 @@ class CompatibleGroup:
             step = max(1, _TABLE_BATCH // order)
             for start in range(0, order, step):
                 table[start : start + step] = self.products(every[start : start + step], every)
-        else:  # the elements are a few operations r followed by each translation t in turn, and (t r) g = t (r g)
+        else:  # (t r) g = t (r g), and the translation t changes only the cell of an element
             step = order // self.cell.cells
             first_rows = self.products(every[:step], every).astype(np.intp)
-            for start, translated in zip(every[::step], self.products(every[::step], every), strict=True):
-                translated.take(first_rows, out=table[start : start + step], mode="wrap")
+            translated = (step * self._addition[:, :, None]).astype(np.int16) + np.arange(step, dtype=np.int16)
+            for rows, images in zip(table.reshape(-1, step, order), translated, strict=True):
+                images.take(first_rows, out=rows, mode="wrap")
         return CayleyTable(table)
 
     @cached_property

@@ -79,7 +79,7 @@ class _Extension:
         elements = self.group.elements
         columns = [0 * elements, elements]
         while len(columns) <= max(self.group.primes, default=0):
-            columns.append(self.group.table[columns[-1], elements])
+            columns.append(self.group.times(elements, columns[-1]))
         powers = np.array(columns).T
         return {prime: powers[:, : prime + 1] for prime in self.group.primes}
 
@@ -135,7 +135,10 @@ class _Extension:
         for prime, powers in self.powers.items():
             if index % prime:  # by Lagrange's theorem, normaliser / K then has no element of order p
                 continue
-            cycles = self._allowed_cycles(cosets.place_of[powers[steps]], cosets)
+            returning = steps[cosets.place_of[powers[steps, prime]] == 0]  # g^p is in K
+            cycles = cosets.place_of[powers[returning, :prime]]
+            if self.characters is not None:  # keep those that `allows` would pass
+                cycles = cycles[self.characters.take(cosets.elements).sum(0)[cycles].sum(1) > _HALF]
             pending = dict(zip(cosets.keys[cycles].sum(1).tolist(), range(len(cycles)), strict=True))
             batch_size = max(1, _BATCH // (prime * len(cosets.keys)))
             # Each new class marks all its conjugates as seen, which strikes many pending extensions off.
@@ -150,13 +153,6 @@ class _Extension:
         place_of = np.empty(len(group), dtype=np.intp)
         place_of[elements] = group.elements[: elements.shape[1]]
         return _Cosets(elements, place_of, self.words.take(elements).sum(0))
-
-    def _allowed_cycles(self, powers: np.ndarray, cosets: _Cosets) -> np.ndarray:
-        """From the cosets (b, p + 1) of the powers 0 to p of some g, the cycles (c, p) of the allowed subgroups."""
-        cycles = powers[powers[:, -1] == 0, :-1]
-        if self.characters is not None:
-            cycles = cycles[self.characters.take(cosets.elements.take(cycles.T, axis=1)).sum((0, 1)) > _HALF]
-        return cycles
 
     def _new_closures(self, cycles: np.ndarray, cosets: _Cosets) -> Iterator[Subgroup]:
         """The closures, not yet seen, of the extensions with these cycles (c, p) of cosets.

@@ -17,7 +17,9 @@ def distinct_lines(vectors: np.ndarray, cosine: float = 1 - ROUNDING) -> np.ndar
     """Unit vectors (m, 3) along the non-zero vectors, without any that is within `cosine` of an earlier line."""
     norms = np.linalg.norm(vectors, axis=1)
     units = vectors[norms > NEGLIGIBLE] / norms[norms > NEGLIGIBLE, None]
-    return units[~np.tril(np.abs(units @ units.T) > cosine, -1).any(1)]
+    if not len(units):
+        return units
+    return units[(np.abs(units @ units.T) > cosine).argmax(1) == np.arange(len(units))]  # the first on its line
 
 
 def rotation_axes(matrices: np.ndarray) -> np.ndarray:
