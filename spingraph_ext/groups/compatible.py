@@ -192,26 +192,28 @@ class CompatibleGroup:
         """The trace (order,) of each element on scalar patterns inside V_Q."""
         if self._wave_basis is None:
             return (self.permutations == np.arange(len(self.cell))).sum(1).astype(float)
-        # The trace of P_Q D(g) is Σ_i P_Q[g(i), i], and P_Q joins only the copies of one parent atom.
-        projector = self._wave_basis @ self._wave_basis.T  # between the primitive cells
-        cells, atoms = self.cell.cells, len(self.cell.sites)
-        images = self.permutations.reshape(len(self), atoms, cells)
-        elements, staying = (images[:, :, 0] // cells == np.arange(atoms)).nonzero()
-        entries = projector.take((images[elements, staying] - cells * staying[:, None]) * cells + np.arange(cells))
-        return np.bincount(elements, entries.sum(1), len(self))
+        return self._wave_characters.sum(1)
 
     @cached_property
     def pair_characters(self) -> np.ndarray:
-        """The share (order, pairs) of `site_characters` that comes from one wave of each pair ±q.
-
-        An element adds to it only if it keeps q. Each atom that it takes to a copy at T then gives exp(2πi q·T).
-        """
+        """The share (order, pairs) of `site_characters` that comes from one wave of each pair ±q."""
         assert self.waves is not None
-        every = np.arange(len(self.waves))
+        return self._wave_characters[:, self.waves.opposite >= np.arange(len(self.waves))]
+
+    @cached_property
+    def _wave_characters(self) -> np.ndarray:
+        """The share (order, waves) of each wave: if the element keeps q, `_phase_sums`, and otherwise zero."""
+        assert self.waves is not None
+        keeps_wave = (self.turned_waves == np.arange(len(self.waves)))[self.operations]
+        return keeps_wave * self._phase_sums(self.waves.phases(self.cell.points).real)
+
+    def _phase_sums(self, cosines: np.ndarray) -> np.ndarray:
+        """Σ cos(2π q·T), shape (order, waves), over the atoms that an element takes to their own copy at some T.
+
+        `cosines` (cells, waves) holds those terms for each primitive cell.
+        """
         atoms, cells = np.divmod(self.permutations[:, :: self.cell.cells], self.cell.cells)
-        phases = self.waves.phases(self.cell.points).real[cells]  # (order, atoms, waves)
-        traces = np.einsum("ga,gaw->gw", atoms == np.arange(len(self.cell.sites)), phases)
-        return (traces * (self.turned_waves == every)[self.operations])[:, self.waves.opposite >= every]
+        return np.einsum("ga,gaw->gw", atoms == np.arange(len(self.cell.sites)), cosines[cells])
 
     @cached_property
     def characters(self) -> np.ndarray:

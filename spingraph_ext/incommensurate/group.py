@@ -78,10 +78,20 @@ class PhaseGroup(CompatibleGroup):
         return self.wave.carried(np.arange(len(self.wave.signs)), pattern)
 
     @cached_property
+    def _angles(self) -> np.ndarray:
+        """The phase (N, harmonics) at each value of y of the harmonics 1, -1 and, with Γ, 0."""
+        harmonics = [1, -1, 0] if self.with_gamma else [1, -1]
+        return 2 * np.pi / self.step_count * np.outer(np.arange(self.step_count), harmonics)
+
+    @cached_property
     def _wave_basis(self) -> np.ndarray:
-        """Orthonormal columns over the N values of y: the harmonics ±1 and, with Γ, 0."""
-        angles = 2 * np.pi * np.outer(np.arange(self.step_count), [1, -1, 0] if self.with_gamma else [1, -1])
-        return (np.cos(angles / self.step_count) + np.sin(angles / self.step_count)) / np.sqrt(self.step_count)
+        return (np.cos(self._angles) + np.sin(self._angles)) / np.sqrt(self.step_count)
+
+    @cached_property
+    def _wave_characters(self) -> np.ndarray:
+        sums = self._phase_sums(np.cos(self._angles))
+        sums[self.signs < 0, :2] = 0  # these operations exchange the harmonics ±1
+        return sums
 
 
 def _step_count(wave: Wave) -> int:

@@ -10,7 +10,7 @@ from spingraph_ext.lattice.tolerances import NEGLIGIBLE, NEGLIGIBLE_DIGITS, ROUN
 
 _BODY_DIAGONALS = np.array([(1, y, z) for y, z in product((1, -1), repeat=2)]) / np.sqrt(3)
 _NEAR_AXIS = np.cos(np.radians(12))  # a step of the grid this close to an axis adds nothing to it
-_NO_AXIS = 1e-12  # the rounding left in the zero vector that the identity and the inversion give
+_ARBITRARY = np.sqrt([[2.0, 3], [5, 7], [11, 13]]) * [[1, 1], [1, -1], [-1, 1]]  # no simple relation holds among these
 
 
 def distinct_lines(vectors: np.ndarray, cosine: float = 1 - ROUNDING) -> np.ndarray:
@@ -28,9 +28,14 @@ def rotation_axes(matrices: np.ndarray) -> np.ndarray:
     # R + Rᵀ - (tr R - 1) is a multiple of the projector onto the axis.
     outer = proper + proper.transpose(0, 2, 1) - (np.einsum("gii->g", proper) - 1)[:, None, None] * np.eye(3)
     axes = outer[np.arange(len(outer)), np.einsum("gii->gi", outer).round(ROUNDING_DIGITS).argmax(1)]
-    lines = distinct_lines(axes)
-    shares = (np.abs(lines @ axes.T) > np.linalg.norm(axes, axis=1) * (1 - ROUNDING) + _NO_AXIS).sum(1)
-    return lines[np.argsort(-shares, kind="stable")]
+    norms = np.linalg.norm(axes, axis=1)
+    units = axes[norms > NEGLIGIBLE] / norms[norms > NEGLIGIBLE, None]
+    # A long spiral has hundreds of axes, so lines are told apart by sorting a function that u and -u share.
+    keys = ((units @ _ARBITRARY) ** 2).sum(1)
+    by_key = keys.argsort()
+    starts = (np.diff(keys[by_key], prepend=-1) > ROUNDING).nonzero()[0]
+    first, shares = np.minimum.reduceat(by_key, starts), np.diff(starts, append=len(keys))
+    return units[first[np.lexsort((first, -shares))]]
 
 
 def crystal_axes(parent: ParentCell) -> np.ndarray:
