@@ -72,13 +72,19 @@ def run(args: argparse.Namespace) -> int:
     for entry in entries:
         cut = "at the limit; there may be more" if entry.count == args.limit and not args.suggest else ""
         note = printable(options.with_flags(entry.message) or " ".join([*entry.warnings, cut]).strip())
-        rows.append((printable(entry.name), entry.status, str(entry.count), f"{entry.seconds:.1f}", note))
-    print(aligned(("crystal", "status", "structures", "seconds", "note"), rows))
+        best = _best(entry._first_record()) if args.suggest else ()
+        rows.append((printable(entry.name), entry.status, str(entry.count), f"{entry.seconds:.1f}", *best, note))
+    of_best = ("first suggestion", "probability") if args.suggest else ()
+    print(aligned(("crystal", "status", "structures", "seconds", *of_best, "note"), rows))
     statuses = Counter(entry.status for entry in entries)
     summary = ", ".join(f"{count} {status}" for status, count in sorted(statuses.items()))
     earlier = sum(entry.skipped for entry in entries)
     say(f"{counted(len(entries), 'crystal')}: {summary}; {earlier} from an earlier run. Results are in {args.output}.")
     return 0 if set(statuses) == {"done"} else 1
+
+
+def _best(record: dict[str, Any]) -> tuple[str, str]:
+    return printable(record.get("name", "")), f"{record['probability']:.0%}" if "probability" in record else ""
 
 
 def _seconds(text: str) -> float | None:

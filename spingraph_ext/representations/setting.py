@@ -25,6 +25,7 @@ from spingraph_ext.representations.table import TRANSLATION_STEPS, StandardGroup
 _SAME_LENGTH = 0.01  # Å; lengths that differ by less are a tie, so that noise does not choose the setting
 _SAME_CELL = 0.02  # in cell units: the given cell may be strained a little against the symmetric one
 _PAST_HALF = 0.501  # origins are wrapped to just past 1/2, so that noise cannot move one at 1/2 to -1/2
+_NOISY_ORIGIN = 5e-4  # of an axis; the noise of a relaxation moves the origin by less than this
 _ORIGIN_STEPS = 24  # standard origins lie apart by multiples of 1/24 of the axes
 # The weight of each axis's cosine with x, y and z. They are unequal so that no two sets of axes tie.
 _ALIGNMENT = np.array([[1.0, 0.031, 0.007], [-0.013, 0.9, 0.017], [0.003, 0.002, 1.1]])
@@ -172,5 +173,7 @@ def _axis_text(row: np.ndarray) -> str:
 
 
 def _number_text(value: float) -> str:
+    if abs(value - (usual := Fraction(round(value * _ORIGIN_STEPS), _ORIGIN_STEPS))) < _NOISY_ORIGIN:
+        return str(usual)
     fraction = Fraction(value).limit_denominator(48)
     return str(fraction) if abs(fraction - value) < 1e-4 else f"{value:.4f}"

@@ -10,8 +10,9 @@ import os
 import re
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.io.atomic import write_text
@@ -62,6 +63,14 @@ class BatchEntry:
                 raise ValueError(f"it holds {len(lines)} structures of {self.count}")
             return StructureList(MagneticStructure.from_dict(json.loads(line)) for line in lines)
         except (OSError, ValueError, KeyError) as error:
+            raise _damaged(self.path, error) from error
+
+    def _first_record(self) -> dict[str, Any]:
+        """The provenance of the best structure, if there is one. A table of many crystals need not build them all."""
+        try:
+            with self.path.open(encoding="utf-8") as file:
+                return json.loads(list(islice(file, 2))[1])["properties"]["spingraph"] if self.count else {}
+        except (OSError, ValueError, LookupError) as error:
             raise _damaged(self.path, error) from error
 
 

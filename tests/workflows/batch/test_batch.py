@@ -114,6 +114,7 @@ def test_a_folder_of_files_and_changed_options(tmp_path, monkeypatch):
 def test_suggestions_are_another_result_than_the_full_list(tmp_path, capsys):
     support.structure("VCl2").to(path := tmp_path / "VCl2.cif")
     assert main(["batch", str(path), "--suggest", "--output", str(tmp_path / "out"), "--workers", "1"]) == 0
+    assert suggest(path)[0].properties["spingraph"]["name"] in capsys.readouterr().out
     records = [
         [one.properties["spingraph"] for one in found]
         for found in (read_batch(tmp_path / "out")[0].structures, suggest(path))
