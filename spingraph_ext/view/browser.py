@@ -35,6 +35,7 @@ def viewer_script() -> str:
         "reach": solids.REACH,
         "tail": solids.TAIL,
         "disc": solids.DISC_RADIUS,
+        "coaxial": solids.COAXIAL,
         "endOn": solids.END_ON,
     }
     constants = f"const ARROW = {script_json(shape)}, MAX_ATOMS = {MAX_ATOMS};\n"
@@ -76,7 +77,7 @@ def motif_data(motif: Motif, turn: np.ndarray) -> dict[str, Any]:
             "cell": _short(box.cell, 5),
             "flat": box.flat.astype(int).tolist(),
             "margins": _short(ON_FACE / heights_of(box.cell), 5),
-            "atoms": box.atoms(sites) / box.repeat.prod(),
+            "atoms": box.atoms(sites) / np.maximum(box.repeat, 1).prod(),
             "fromAbove": box.from_above,
             "girth": motif.girth,
             "bondRadius": round(motif.bond_radius, 3),

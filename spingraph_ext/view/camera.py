@@ -1,5 +1,6 @@
 """The direction from which a scene is seen. Projections are orthographic."""
 
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from itertools import product
 
@@ -16,7 +17,8 @@ _ELEVATIONS = (14, 20, 9, 5, 28, 38, 55)  # degrees, the plainest first
 _AZIMUTHS = (-72, -108, -78, -102, -66, -114, -54, -126, -36, -144, -18, -162, -12, -168, 12, 18, 24, 36, 54)
 _JUDGED = 150  # arrows
 _IN_PLANE = 0.3  # the sine of the angle by which moments may leave a plane, and still be read from above it
-_SHEET_OPENING = 1.6  # Å, the height to which a sheet should open in the picture
+# Å, the height to which a sheet should open in the picture: to be seen at all, and for directions in it to be read.
+_SHEET_OPENING, _SHEET_TO_READ = 1.6, 5.5
 _OFF_ROW = 3  # degrees; just enough to show depth
 _WELL_SEEN = 0.7  # of an arrow's length
 _AXES = {"a": (1, 0, 0), "b": (0, 1, 0), "c": (0, 0, 1)}
@@ -29,21 +31,40 @@ def camera(scene: Scene, view: View = None) -> np.ndarray:
     down on a single sheet, and otherwise takes the clearest of some views with c upright.
     """
     box = scene.motif.box
-    a, b, _ = box.cell
-    normal = _unit(np.cross(a, b))
-    frame = np.array([_unit(a), np.cross(normal, _unit(a)), normal])
     if view is None:
-        return _usual_view(scene, frame)
+        return _usual_view([scene])
     with suppress(TypeError, ValueError, KeyError):
         numbers = np.asarray_chkfinite(_AXES[view] if isinstance(view, str) else view, dtype=float)
         if numbers.shape == (2,):
-            return np.asarray(_turned(*numbers) @ frame)
+            return np.asarray(_turned(*numbers) @ _frame(scene))
         if numbers.shape == (3,) and numbers.any():
             return _along(numbers, box.cell)
     raise SpinGraphError(
         f"view={view!r} cannot be used. Give 'a', 'b' or 'c', a direction such as (1, 1, 0), or (elevation, azimuth) "
         "in degrees."
     )
+
+
+def cameras(scenes: Sequence[Scene], views: Sequence[View]) -> list[np.ndarray]:
+    """One camera for each scene. Those of one crystal that have no view share theirs, so that they can be compared."""
+    turns: dict[int, np.ndarray] = {}
+    crystals: dict[Hashable, list[int]] = {}
+    for place, (scene, view) in enumerate(zip(scenes, views, strict=True)):
+        if view is None and not scene.motif.box.from_above:
+            axes = (_unit(scene.motif.box.cell).round(2) + 0.0).tobytes()
+            crystals.setdefault((axes, frozenset(scene.motif.sites.symbols)), []).append(place)
+        else:
+            turns[place] = camera(scene, view)
+    for places in crystals.values():
+        turns |= dict.fromkeys(places, _usual_view([scenes[place] for place in places]))
+    return [turns[place] for place in range(len(scenes))]
+
+
+def _frame(scene: Scene) -> np.ndarray:
+    """Unit rows (3, 3): along a, normal to it in the ab plane, and normal to that plane."""
+    a, b, _ = _unit(scene.motif.box.cell)
+    normal = _unit(np.cross(a, b))
+    return np.array([a, np.cross(normal, a), normal])
 
 
 def _unit(vector: np.ndarray) -> np.ndarray:
@@ -64,22 +85,29 @@ def _along(indices: ArrayLike, cell: np.ndarray) -> np.ndarray:
     return np.array([right, np.cross(towards, right), towards])
 
 
-def _usual_view(scene: Scene, frame: np.ndarray) -> np.ndarray:
-    box = scene.motif.box
+def _usual_view(scenes: list[Scene]) -> np.ndarray:
+    """The camera for scenes that have the same axes."""
+    box, frame = scenes[0].motif.box, _frame(scenes[0])
     if box.from_above:
         right = _unit(box.cell[~box.flat][0])
         return np.array([right, np.cross(box.upright, right), box.upright])
-    if scene.motif.show == ("net",) and _turns_in_plane(scene, above := _along((0, 0, 1), box.cell)):
+    above = _along((0, 0, 1), box.cell)
+    if all(scene.motif.show == ("net",) and _turns_in_plane(scene, above) for scene in scenes):
         return above
-    if box.normal is not None and abs(box.normal @ frame[2]) > 0.99 and scene.motif.sites.collinear:
+    if box.normal is not None and abs(box.normal @ frame[2]) > 0.99:
         # Along a row of a layer its atoms fall into columns, which show how the layers are built and stacked.
         gamma = np.degrees(np.arccos(frame[0] @ _unit(box.cell[1])))
-        rows = [np.array(_turned(_OFF_ROW, azimuth + _OFF_ROW) @ frame) for azimuth in (gamma - 180, 0, gamma / 2)]
-        rows = [turn for turn in rows if _sideways(scene, turn[None])[0] > _WELL_SEEN and not _hides(scene, turn)]
-        if rows:
-            return np.asarray(rows[0])
+        for azimuth in (gamma - 180, 0, gamma / 2):
+            turn = _turned(_OFF_ROW, azimuth + _OFF_ROW) @ frame
+            if all(_reads_from_the_side(scene, turn) for scene in scenes):
+                return np.asarray(turn)
     views = np.array([_turned(*angles) @ frame for angles in product(_ELEVATIONS, _AZIMUTHS)])
-    return np.asarray(views[np.argmax(_clarity(scene, views))])
+    scores = np.array([_clarity(scene, views) for scene in scenes])
+    return np.asarray(views[np.argmax(scores.mean(0) + (scores - scores.max(1, keepdims=True)).min(0))])
+
+
+def _reads_from_the_side(scene: Scene, turn: np.ndarray) -> bool:
+    return scene.motif.sites.collinear and _sideways(scene, turn[None])[0] > _WELL_SEEN and not _hides(scene, turn)
 
 
 def _turns_in_plane(scene: Scene, turn: np.ndarray) -> bool:
@@ -114,9 +142,10 @@ def _clarity(scene: Scene, views: np.ndarray) -> np.ndarray:
     axes = _unit(box.cell)
     faces = np.abs(towards @ _unit(np.cross(axes, np.roll(axes, -1, axis=0))).T)
     scores = np.minimum(faces.min(1), 0.2) - 0.002 * np.arange(len(views)) / len(_AZIMUTHS)
-    if scene.motif.sites.collinear and (normal := _stacking(scene)) is not None:
+    if (normal := _stacking(scene)) is not None:
+        opening = _SHEET_OPENING if scene.motif.sites.collinear else _SHEET_TO_READ
         depth = np.ptp(scene.positions @ towards.T, axis=0) + 1  # Å
-        scores -= 3 * np.abs(np.abs(towards @ normal) - np.minimum(_SHEET_OPENING / depth, 0.3))
+        scores -= 3 * np.abs(np.abs(towards @ normal) - np.minimum(opening / depth, 0.4))
     shown = np.flatnonzero(scene.motif.sites.magnetic[scene.sites])
     if len(shown) > _JUDGED:  # a compact part, so that its atoms are each other's neighbours
         shown = shown[np.argsort(np.linalg.norm(scene.positions[shown] - box.origin, axis=1), kind="stable")[:_JUDGED]]

@@ -15,12 +15,14 @@ from spingraph_ext.chemistry.elements import ANIONS, electronegativity
 from spingraph_ext.view.geometry.sites import Sites
 
 GREY = np.array([0.55, 0.57, 0.6])  # of the net, where it joins moments that are not parallel
-_ARROWS = ("#d62828", "#1e64c8", "#00785a", "#7b2d9e", "#2b2b2b", "#a35c00")  # the first two are up and down
-_MAGNETIC = ("#f7d154", "#9fe0c8", "#ecc5f0")
+_ARROWS = ("#d62828", "#1e64c8", "#00785a", "#7b2d9e", "#2b2b2b", "#5c3a00")  # the first two are up and down
+_MAGNETIC = ("#f7d154", "#8fd9a8", "#d9b8f0")
 _ANIONS = ("#e4e4e4", "#f3efb4")
 _OTHERS = ("#a5d98b", "#dcc0ee", "#f5c49a", "#a4e2ea", "#c9c39b")
-_SPARE = np.array(list(product(np.linspace(0, 1, 7), repeat=3)))
+_SPARE = np.array(list(product(np.linspace(0, 1, 11), repeat=3)))
 _FROM_ARROWS, _FROM_ATOMS = 28.0, 9.0  # CIELAB distances; about 2 can just be seen
+_GARISH = 45.0  # CIELAB chroma
+_RISING = 0.1  # the sine of a moment's angle with the ab plane
 _SAME_DIRECTION = np.cos(np.radians(25))
 
 # Linear RGB as it is seen normally, and with protanopia, deuteranopia and tritanopia: G. M. Machado, M. M. Oliveira
@@ -36,7 +38,7 @@ _SIGHTS = np.array(
 _TO_XYZ = np.array([[0.4339, 0.3762, 0.1899], [0.2126, 0.7152, 0.0722], [0.0177, 0.1095, 0.8728]])  # white is (1, 1, 1)
 
 
-def choose_colours(sites: Sites, given: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def choose_colours(sites: Sites, up: np.ndarray, given: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The colours (n, 3) of the atoms and of their arrows. The user's are kept, and the others keep clear of them."""
     elements = sorted(set(sites.symbols.tolist()), key=lambda name: (-electronegativity(name), name))
     fixed = [given[name] for name in elements if name in given]
@@ -44,12 +46,12 @@ def choose_colours(sites: Sites, given: dict[str, np.ndarray]) -> tuple[np.ndarr
     for place in range(len(poles)):
         if poles[place] is None:
             poles[place] = _pick(_ARROWS[place:], fixed, [pole for pole in poles if pole is not None], light=False)
-    arrows = _direction_colours(sites, np.array(poles))
+    arrows = _direction_colours(sites, up, np.array(poles))
     shown = np.unique(arrows[sites.directions.any(1)].round(2), axis=0)
 
     magnetic = set(sites.symbols[sites.magnetic].tolist())
     colours = {name: given[name] for name in elements if name in given}
-    for name in sorted(elements, key=lambda name: name not in magnetic):
+    for name in sorted(elements, key=lambda name: (name != elements[0], name not in magnetic)):  # the main anion first
         if name not in colours:
             anion = name in ANIONS and (name == elements[0] or ANIONS[name] > -3)
             wanted = _MAGNETIC if name in magnetic else _ANIONS if anion else ()
@@ -72,8 +74,8 @@ def _pick(wanted: tuple[str, ...], other_kind: Sequence[np.ndarray], own_kind: S
 @lru_cache(maxsize=16)
 def _candidates(wanted: tuple[str, ...], light: bool) -> tuple[np.ndarray, np.ndarray]:
     """The wanted colours and then spare ones (c, 3), and how they are seen."""
-    lightness = _as_seen(_SPARE)[0, :, 0]
-    spare = _SPARE[(lightness > 72) & (lightness < 95) if light else lightness < 55]
+    lightness, *hue = _as_seen(_SPARE)[0].T
+    spare = _SPARE[((lightness > 72) & (lightness < 95) if light else lightness < 55) & (np.hypot(*hue) < _GARISH)]
     candidates = np.vstack([to_rgba_array(wanted)[:, :3], spare])
     return candidates, _as_seen(candidates)
 
@@ -86,8 +88,10 @@ def _as_seen(colours: np.ndarray) -> np.ndarray:
     return np.stack([116 * y - 16, 500 * (x - y), 200 * (y - z)], axis=2)
 
 
-def _direction_colours(sites: Sites, poles: np.ndarray) -> np.ndarray:
-    """The first of six `poles` along the first moment, and the second against it.
+def _direction_colours(sites: Sites, up: np.ndarray, poles: np.ndarray) -> np.ndarray:
+    """The first of six `poles` for the first moment, and the second for its opposite.
+
+    In a collinear order the first pole is for the moments that rise along the unit vector `up`, if any do.
 
     Up to six directions get a pole each. More, as in a helix, blend the poles as the colours of ±e1, ±e2 and ±e3.
     """
@@ -100,6 +104,8 @@ def _direction_colours(sites: Sites, poles: np.ndarray) -> np.ndarray:
         left = left[left @ leaders[-1] < _SAME_DIRECTION]
     if len(leaders) == 1:
         leaders.append(-leaders[0])  # for induced moments against a ferromagnet's
+    if len(leaders) == 2 and sites.collinear and leaders[0] @ up < -_RISING:
+        leaders.reverse()
     if 0 < len(leaders) <= len(poles):
         return np.asarray(poles[(units @ np.transpose(leaders)).argmax(1)])
     rest, weights = units, []

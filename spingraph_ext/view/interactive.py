@@ -12,10 +12,10 @@ from spingraph_ext.view.camera import camera
 from spingraph_ext.view.motif import build_motif
 from spingraph_ext.view.options import Cell, Colors, Repeat, Show, Sizes, View, checked_options
 from spingraph_ext.view.scene import Scene, build_scene
-from spingraph_ext.view.solids import Rods, arrow_rods, stick_rods
+from spingraph_ext.view.solids import DISC_RADIUS, Rods, arrow_rods, arrow_sizes, end_on, stick_rods
 
 _MANY = 800  # atoms, above which each solid has half as many sides
-_LIGHTING = {"ambient": 0.62, "diffuse": 0.55, "specular": 0.3, "roughness": 0.4, "fresnel": 0}
+_LIGHTING = {"ambient": 0.78, "diffuse": 0.4, "specular": 0.3, "roughness": 0.4, "fresnel": 0}
 _EXACT_NORMALS = {"vertexnormalsepsilon": 0, "facenormalsepsilon": 0}  # or plotly leaves small triangles unlit
 
 
@@ -55,6 +55,8 @@ def plot_structure_3d(
     traces = [_lines(scene.motif.box.edges, "cell", "#262626"), *_atoms(scene, labels, sides)]
     if scene.arrows.any():
         traces.append(_rods(arrow_rods(scene, np.flatnonzero(scene.arrows.any(1))), "moments", sides))
+    if scene.motif.box.from_above and end_on(scene, turn).any():
+        traces.append(_rods(_discs(scene, turn), "up and down", sides))
     for guide in scene.motif.show:
         traces += _guide(scene, guide, sides // 2)
     points = np.concatenate([scene.positions, scene.motif.box.edges.reshape(-1, 3)])
@@ -112,12 +114,13 @@ def _atoms(scene: Scene, labels: np.ndarray, sides: int) -> list[go.Mesh3d]:
     """One mesh of spheres for each element."""
     down, around = np.linspace(np.pi, 0, sides // 2 + 1)[:, None], np.linspace(0, 2 * np.pi, sides, endpoint=False)
     ball = np.stack(np.broadcast_arrays(np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)), -1)
-    motif, symbols, traces = scene.motif, scene.motif.sites.symbols[scene.sites], []
+    motif, symbols, traces = scene.motif, scene.motif.sites.symbols[scene.sites[scene.balls]], []
     numbers = ", ".join(f"%{{customdata[{n + 1}]:.3f}}" for n in range(motif.values.shape[1]))
     moment = numbers if motif.values.shape[1] == 1 else f"({numbers})"
     template = f"site %{{customdata[0]}}: %{{text}}<br>moment {moment} μB<extra></extra>"
     for symbol in dict.fromkeys(symbols.tolist()):
-        sites, centres = scene.sites[symbols == symbol], scene.positions[symbols == symbol]
+        atoms = scene.balls[symbols == symbol]
+        sites, centres = scene.sites[atoms], scene.positions[atoms]
         rings = centres[:, None, None] + motif.radii[sites, None, None, None] * ball
         owners = np.repeat(sites, ball.size // 3)
         facts = np.column_stack([owners, motif.values[owners].round(3) + 0.0]).astype(np.float32)
@@ -139,6 +142,15 @@ def _rods(rods: Rods, name: str, sides: int) -> go.Mesh3d:
     rings = centres[:, :, None] + radii[:, :, None, None] * rims[:, None]
     colours = np.repeat([to_hex(colour) for colour in rods.colours], 4 * sides)
     return _mesh(rings, name, vertexcolor=colours, hoverinfo="skip")
+
+
+def _discs(scene: Scene, turn: np.ndarray) -> Rods:
+    """A plate in its arrow's colour on each atom whose arrow the camera sees end-on."""
+    atoms = end_on(scene, turn)
+    sites, radii = scene.sites[atoms], DISC_RADIUS * arrow_sizes(scene)[atoms]
+    rise = np.outer(scene.motif.radii[sites], turn[2])
+    top, bottom = (scene.positions[atoms] + height * rise for height in (1.02, 0.8))
+    return Rods(top, bottom, np.column_stack([radii, radii]), scene.motif.arrow_colours[sites])
 
 
 def _guide(scene: Scene, guide: str, sides: int) -> list[Any]:

@@ -43,6 +43,11 @@ class Motif:
     bond_radius: float
 
     @cached_property
+    def visible(self) -> np.ndarray:
+        """For each site (n,), whether its atoms are drawn."""
+        return np.asarray(self.arrows.any(1) | (not self.magnetic_only))
+
+    @cached_property
     def ligands(self) -> list[slice]:
         """For each site, the places of its bonds in `bonds`."""
         starts = np.searchsorted(self.bonds.first, np.arange(len(self.sites) + 1)).tolist()
@@ -69,9 +74,9 @@ def build_motif(structure: MagneticStructure, options: Options) -> Motif:
     box = choose_box(sites, bonds, net.spacing, _input_cell(structure), options)
     show = _usual_guides(sites, box, bonds, net, options) if options.show is None else options.show
     values = np.reshape(sites.moments if (given := moments_of(structure)) is None else given, (len(sites), -1))
-    if values.shape[1] == 1 and options.cell != "given":
-        # Plain numbers have no direction, and Cartesian z may lie anyhow in a conventional cell.
-        sites = replace(sites, moments=values * box.upright)
+    up = np.array([0.0, 0.0, 1.0]) if options.cell == "given" else box.upright
+    if values.shape[1] == 1:  # plain numbers have no direction, and Cartesian z may lie anyhow in a conventional cell
+        sites = replace(sites, moments=values * up)
 
     unit, size = min(_ARROW * net.spacing, _LONGEST_ARROW), options.sizes.get
     lengths = np.linalg.norm(sites.moments, axis=1, keepdims=True)
@@ -81,7 +86,7 @@ def build_motif(structure: MagneticStructure, options: Options) -> Motif:
     if show == ("net",) and sites.magnetic.any():
         radii[~sites.magnetic] *= 0.75  # the other atoms stand back
     radii *= [size("atoms", 1) * size(name, 1) for name in sites.symbols]
-    colours, arrow_colours = choose_colours(sites, options.colours)
+    colours, arrow_colours = choose_colours(sites, up, options.colours)
     magnetic_only = options.magnetic_only and bool(arrows.any())
     girth, bond_radius = _SHEET_GIRTH if box.from_above else 1.0, _BOND_RADIUS * unit * size("bonds", 1)
     looks = (radii, colours, values, arrows, arrow_colours, girth, bond_radius)
@@ -104,4 +109,5 @@ def _usual_guides(sites: Sites, box: Box, bonds: Bonds, net: Net, options: Optio
         return ("bonds",) if len(bonds.first) else ("net",)
     if box.from_above or options.magnetic_only or net.known or not sites.magnetic[bonds.first].any():
         return ("net",)
-    return ("bonds", "polyhedra")
+    enclosed = np.bincount(bonds.first, minlength=len(sites))[sites.magnetic] > 3
+    return ("bonds", "polyhedra") if enclosed.all() else ("bonds", "net", "polyhedra")

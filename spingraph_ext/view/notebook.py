@@ -60,7 +60,7 @@ def notebook_html(
         labels = caption(magnetic)
         text += f": {headline(labels)}, {labels.symmetry}, q = {' '.join(labels.q)}"
     turn, drawn, packed = camera(scene, view), BytesIO(), BytesIO()
-    draw_scenes([scene], [turn], [""], 1).savefig(drawn, format="png", dpi=100)
+    draw_scenes([scene], [turn], [""], 1).savefig(drawn, format="png", dpi=72)
     Image.open(drawn).convert("RGB").quantize(96).save(packed, format="png")
     data = script_json(motif_data(scene.motif, turn))
     # Notebooks run a script apart from its place in the page, so it finds its box by a name taken from the content.

@@ -21,7 +21,7 @@ const columns = [
 ];
 const formats = {net: x => x.toFixed(2), probability: x => x < 0.01 ? "<1%" : `${Math.round(100 * x)}%`, picture: () => ""};
 const valuesOf = (row, key) => [row[key] ?? []].flat().map(value => (formats[key] ?? String)(value));
-const textOf = (row, key) => valuesOf(row, key).join(key === "allows" ? ", " : " ");
+const textOf = (row, key) => valuesOf(row, key).join(key === "allows" ? ", " : " ").replace("anomalous_hall", "anomalous Hall");
 // A line breaks between the values of a list, and a long list is cut.
 function cellText(row, key) {
   if (key !== "q" && key !== "irreps") return textOf(row, key);
@@ -40,9 +40,9 @@ function showPicture(fresh) {
   else settings.repeat = repeats.map(input => input.valueAsNumber);
   for (const input of guides) input.checked = settings.show.includes(input.name);
   byId("magnetic-only").checked = settings.magneticOnly;
-  const atoms = Math.round(settings.repeat.reduce((product, count) => product * count, motif.box.atoms));
-  if (!settings.repeat.every(count => count > 0 && count < 100)) {
-    byId("cell").textContent = "Give repeats above 0 and below 100.";
+  const atoms = Math.round(settings.repeat.reduce((product, count) => product * Math.max(count, 1), motif.box.atoms));
+  if (!fresh && !settings.repeat.every(count => count > 0 && count <= 50)) {
+    byId("cell").textContent = "Give repeats above 0 and up to 50.";
   } else if (atoms > MAX_ATOMS) {
     byId("cell").textContent = `That would be ${atoms} atoms, and the limit is ${MAX_ATOMS}.`;
   } else {

@@ -88,13 +88,15 @@ function paintScene(pen, scene, turn, {middle, scale}, [x, y]) {
   for (const {ends, radius, colours} of scene.sticks) {
     ends.forEach((atom, end) => {
       const centre = places.get(atom), step = plus(places.get(ends[1 - end]), centre, -1);
-      const surface = Math.sqrt(Math.max(atom.radius ** 2 - radius ** 2, 0));
+      const arrow = turned(atom.arrow || [0, 0, 0]), along = dot(unitOf(arrow), unitOf(step));
+      const inArrow = Math.abs(along) > ARROW.coaxial ? Math.hypot(...arrow) * (along > 0 ? 0.9 * ARROW.reach : ARROW.tail) : 0;
+      const surface = Math.min(Math.sqrt(Math.max(atom.radius ** 2 - radius ** 2, 0)) + inArrow, Math.hypot(...step) / 2);
       rod(plus(centre, unitOf(step), surface), plus(centre, step, 0.505), radius, colours[end]);
     });
   }
   for (const [atom, centre] of places) {
     const {radius, arrowColour} = atom;
-    parts.push([centre[2], () => sphere(centre, radius, atom.colour)]);
+    if (atom.drawn) parts.push([centre[2], () => sphere(centre, radius, atom.colour)]);
     if (!atom.arrow) continue;
     const length = Math.hypot(...atom.arrow), size = scene.girth * Math.sqrt(length * scene.longest), unit = unitOf(turned(atom.arrow));
     if (isEndOn(atom, turn)) {

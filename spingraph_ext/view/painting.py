@@ -13,13 +13,13 @@ from matplotlib.collections import PathCollection
 from matplotlib.path import Path
 
 from spingraph_ext.view.scene import Scene
-from spingraph_ext.view.solids import DISC_RADIUS, END_ON, Rods, arrow_rods, arrow_sizes, stick_rods
+from spingraph_ext.view.solids import DISC_RADIUS, HEAD_RADIUS, Rods, arrow_rods, arrow_sizes, end_on, stick_rods
 
 LIGHT = np.array([-0.4, 0.5, 0.77])  # towards the lamp
 _CIRCLE = Path.unit_circle()
 _CLEAR, _WHITE, _OUTLINE = (0, 0, 0, 0), (1, 1, 1, 1), (0.15, 0.15, 0.15, 1)
 _PIECE = 0.5  # Å, the most depth that one piece of a line spans
-_MANY = 1200  # atoms, above which each is so small that fewer shades will do
+_SMALL = 0.013  # of the picture's width; a solid with a smaller radius has a third of the shades
 
 # Each shade's size, as a part of the whole, and its tone: below 1 is towards black and above 1 towards white.
 _SPHERE = (
@@ -41,25 +41,24 @@ class Shape(NamedTuple):
 def paint(scene: Scene, turn: np.ndarray) -> PathCollection:
     """Everything that the camera `turn` sees. Shapes of equal depth keep their order."""
     motif, centres, arrows = scene.motif, scene.positions @ turn.T, scene.arrows @ turn.T
-    step, discs = 1 if len(centres) < _MANY else 3, end_on(scene, turn)
+    width, discs = np.ptp(centres[:, :2], axis=0).max(), end_on(scene, turn)
+    step = 1 if HEAD_RADIUS * arrow_sizes(scene).max() > _SMALL * width else 3
     shapes = [
         *_outline(motif.box.edges @ turn.T, motif.box.from_above),
         *_panes(scene, centres),
         *_rods(stick_rods(scene, scene.sticks), turn, _STICK, capped=False),
         *_rods(arrow_rods(scene, np.flatnonzero(arrows.any(1) & ~discs)), turn, _ARROW[::step], capped=True),
-        *_spheres(centres, motif.radii[scene.sites], motif.colours[scene.sites], _SPHERE[::step]),
     ]
+    radii, colours = motif.radii[scene.sites], motif.colours[scene.sites]
+    small = radii[scene.balls] < _SMALL * width
+    for atoms, shades in ((scene.balls[small], _SPHERE[::3]), (scene.balls[~small], _SPHERE)):
+        shapes += _spheres(centres[atoms], radii[atoms], colours[atoms], shades)
     radii, colours = DISC_RADIUS * arrow_sizes(scene), motif.arrow_colours[scene.sites]
     for atom in np.flatnonzero(discs):
         shapes += _disc(centres[atom], radii[atom], colours[atom], arrows[atom, 2] > 0)
     shapes.sort(key=lambda shape: shape.depth)
     _, paths, faces, edges, widths = zip(*shapes, strict=True)
     return PathCollection(paths, facecolors=faces, edgecolors=edges, linewidths=widths, joinstyle="round", snap=False)
-
-
-def end_on(scene: Scene, turn: np.ndarray) -> np.ndarray:
-    """For each atom (m,), whether its arrow points too nearly along the line of sight to be read."""
-    return np.asarray(np.abs(scene.motif.sites.directions[scene.sites] @ turn[2]) > END_ON)
 
 
 def _toned(colours: np.ndarray, tone: float) -> list[Any]:

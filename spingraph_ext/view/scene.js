@@ -43,8 +43,9 @@ function buildScene(motif, {repeat, show, magneticOnly}) {
       const [site, ...shift] = image, [symbol, radius, colour] = motif.looks[site], moment = motif.moments[site];
       const position = plus(motif.points[site], times(shift, motif.lattice));
       const arrow = hasArrow(site) && motif.arrows[site], arrowColour = palette[motif.arrowColours[site]];
-      atoms.push({site, symbol, radius, colour: palette[colour], position, moment, arrow, arrowColour, magnetic: motif.magnetic[site]});
-      places.set(image.join(), atoms.at(-1));
+      const atom = {site, symbol, radius, colour: palette[colour], position, moment, arrow, arrowColour, magnetic: motif.magnetic[site]};
+      atoms.push(Object.assign(atom, {drawn: visible(site)}));  // the others only mark the corners of polyhedra
+      places.set(image.join(), atom);
     }
     return find(image);
   }
@@ -56,7 +57,7 @@ function buildScene(motif, {repeat, show, magneticOnly}) {
     const colour = palette[motif.polyhedronColours[centre.site]];
     for (const face of faces) panes.push({corners: face.map(n => add(around[n])), colour, closed: faces.length > 1});
     for (const ligand of faces.length || !show.includes("bonds") ? [] : around) {
-      if (!visible(ligand[0]) || (!find(ligand) && show.includes("net"))) continue;
+      if (!visible(ligand[0])) continue;
       sticks.push({ends: [centre, add(ligand)], radius: box.bondRadius, colours: [centre.colour, find(ligand).colour]});
     }
   }

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.lattice.integer import IDENTITY, reducing_matrix, rounded
 from spingraph_ext.view.colours import GREY
 from spingraph_ext.view.geometry.net import Image
@@ -44,14 +45,21 @@ class Scene:
     panes: list[Pane]
 
     @property
+    def balls(self) -> np.ndarray:
+        """The atoms that are drawn. The others only mark the corners of polyhedra."""
+        return np.flatnonzero(self.motif.visible[self.sites])
+
+    @property
     def arrows(self) -> np.ndarray:
         return np.asarray(self.motif.arrows[self.sites])
 
 
 def build_scene(motif: Motif) -> Scene:
     sites, bonds, show = motif.sites, motif.bonds, motif.show
-    visible = np.asarray(motif.arrows.any(1) | (not motif.magnetic_only))
+    visible = motif.visible
     inside = [image for image in _images_in_box(motif) if visible[image[0]]]
+    if not inside:
+        raise SpinGraphError(f"repeat={tuple(motif.box.repeat.tolist())} leaves no atom to draw. Give larger numbers.")
     places = {image: place for place, image in enumerate(inside)}
     ligands = np.column_stack([bonds.second, bonds.shifts]).tolist()
     sticks, panes = [], []
@@ -65,9 +73,8 @@ def build_scene(motif: Motif) -> Scene:
             colour = motif.polyhedron_colours[site]
             panes += [Pane("polyhedra", [corners[n] for n in face], colour, len(faces) > 1) for face in faces]
         elif "bonds" in show:
-            # Beside the net, bonds stop at the faces of the box, whose shape the ligands beyond would hide.
             for ligand in around:
-                if visible[ligand[0]] and (ligand in places or "net" not in show):
+                if visible[ligand[0]]:
                     ends = (centre, places.setdefault(ligand, len(places)))
                     colours = (motif.colours[site], motif.colours[ligand[0]])
                     sticks.append(Stick("bonds", ends, motif.bond_radius, colours))

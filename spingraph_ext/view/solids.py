@@ -10,6 +10,7 @@ from spingraph_ext.view.scene import Scene, Stick
 SHAFT_RADIUS, HEAD_RADIUS, HEAD_LENGTH = 0.045, 0.115, 0.25
 REACH, TAIL = 0.4, 0.3  # how far its two ends stand out of the atom
 DISC_RADIUS, END_ON = 0.21, 0.97  # an arrow whose cosine with the line of sight is larger is drawn as ⊙ or ⊗
+COAXIAL = 0.985  # the cosine above which a stick runs inside an arrow
 
 
 class Rods(NamedTuple):
@@ -25,6 +26,11 @@ def arrow_sizes(scene: Scene) -> np.ndarray:
     """The unit (m,) of each arrow's thickness. It falls more slowly than the length, so that a short one is seen."""
     longest = np.linalg.norm(scene.motif.arrows, axis=1).max()
     return np.asarray(scene.motif.girth * np.sqrt(np.linalg.norm(scene.arrows, axis=1) * longest))
+
+
+def end_on(scene: Scene, turn: np.ndarray) -> np.ndarray:
+    """For each atom (m,), whether its arrow points too nearly along the line of sight to be read."""
+    return np.asarray(np.abs(scene.motif.sites.directions[scene.sites] @ turn[2]) > END_ON)
 
 
 def arrow_rods(scene: Scene, atoms: np.ndarray) -> Rods:
@@ -58,6 +64,10 @@ def stick_rods(scene: Scene, sticks: list[Stick]) -> Rods:
     halves = (scene.positions[ends[:, ::-1].ravel()] - centres) / 2
     lengths = np.maximum(np.linalg.norm(halves, axis=1), 1e-6)
     surface = np.sqrt(np.maximum(scene.motif.radii[scene.sites[ends.ravel()]] ** 2 - radii**2, 0))
+    arrows = scene.arrows[ends.ravel()]
+    along, full = (arrows * halves).sum(1) / lengths, np.linalg.norm(arrows, axis=1)
+    inside = np.abs(along) > COAXIAL * full  # of the arrow, so the stick starts where that ends
+    surface += inside * full * np.where(along > 0, 0.9 * REACH, TAIL)
     starts = centres + halves * np.minimum(surface / lengths, 0.99)[:, None]
     colours = np.reshape([stick.colours for stick in sticks], (-1, 3))
     return Rods(starts, centres + halves, np.column_stack([radii, radii]), colours)

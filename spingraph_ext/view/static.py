@@ -10,16 +10,18 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from spingraph_ext.errors import LimitError, SpinGraphError
-from spingraph_ext.view.camera import camera
+from spingraph_ext.view.camera import cameras
 from spingraph_ext.view.canvas import NotebookFigure
 from spingraph_ext.view.captions import caption, headline, listed
 from spingraph_ext.view.motif import build_motif
 from spingraph_ext.view.options import Cell, Colors, Repeat, Show, Sizes, View, checked_options
-from spingraph_ext.view.painting import end_on, paint
+from spingraph_ext.view.painting import paint
 from spingraph_ext.view.scene import Scene, build_scene
+from spingraph_ext.view.solids import end_on
 
 MAX_PANELS = 100
-_PANEL, _FOOT, _TRIAD = 3.0, 0.62, 0.2  # inches: a panel's width, the strip below it, and an axis of the triad
+_PANELS = (4.4, 3.6, 3.0)  # inches, a panel's width in a row of one, of two and of more
+_FOOT, _TRIAD = 0.62, 0.2  # inches: the strip below a panel, and an axis of the triad
 _TALLEST = 1.6  # times a panel's width
 
 
@@ -45,17 +47,18 @@ def plot_structures(
         columns: The most panels in a row.
         cell: "conventional" is the crystal's conventional cell, repeated until it holds the order. "given" is the
             structure's own cell. "layer" is one sheet of magnetic atoms, seen from above. None is "conventional",
-            unless that would pass the limit on atoms.
+            unless that would be too large.
         repeat: How many of that cell to draw along a, b and c, or one number for all. Fractions cut the cell. None
             draws one, or more of a layer or of a narrow cell.
         view: The axis "a", "b" or "c" or a direction (u, v, w) that points at the reader, or (elevation above the ab
-            plane, azimuth from a) in degrees. A list gives one for each panel. None chooses a clear view.
+            plane, azimuth from a) in degrees. A list gives one for each panel. None chooses a clear view, which
+            is the same for all structures of one crystal.
         show: Any of "bonds", "polyhedra" and "net", which joins nearest magnetic neighbours. [] shows none of them,
             and None chooses what suits the crystal.
         colors: matplotlib colours for elements and for the arrows "up" and "down", such as {"O": "red"}. The colours
             that are not given keep clear of those that are.
         sizes: Factors on the usual size of "atoms", "arrows", "bonds" or an element, such as {"arrows": 1.3}.
-        magnetic_only: Leave out the atoms that have no moment, but for the corners of polyhedra.
+        magnetic_only: Leave out the atoms that have no moment.
 
     Returns:
         A figure that pyplot does not know of. `figure.savefig("name.pdf")` saves it; PDF and SVG are vector graphics.
@@ -78,23 +81,23 @@ def plot_structures(
     views: Any = view if several else [view] * len(found)
     if len(views) != len(found):
         raise SpinGraphError(f"There are {len(views)} views for {len(found)} structures. Give one, or one for each.")
-    return draw_scenes(scenes, list(map(camera, scenes, views)), titles, min(columns, len(found)))
+    return draw_scenes(scenes, cameras(scenes, views), titles, min(columns, len(found)))
 
 
-def draw_scenes(scenes: Sequence[Scene], cameras: Sequence[np.ndarray], titles: Sequence[str], columns: int) -> Figure:
+def draw_scenes(scenes: Sequence[Scene], turns: Sequence[np.ndarray], titles: Sequence[str], columns: int) -> Figure:
     """A grid of scenes, each with its axes and a legend of its elements below it. A row is as tall as it needs."""
-    paintings = list(map(paint, scenes, cameras))
+    paintings = list(map(paint, scenes, turns))
     points = [np.concatenate([np.asarray(path.vertices) for path in shapes.get_paths()]) for shapes in paintings]
     spans = [1.03 * np.ptp(corners, axis=0) for corners in points]  # Å
-    starts = range(0, len(scenes), columns)
-    talls = [_PANEL * min(max(y / x for x, y in spans[start : start + columns]), _TALLEST) for start in starts]
+    starts, panel = range(0, len(scenes), columns), _PANELS[min(columns, len(_PANELS)) - 1]
+    talls = [panel * min(max(y / x for x, y in spans[start : start + columns]), _TALLEST) for start in starts]
     heading = 0.18 * max(len(str(title).splitlines()) for title in titles) + 0.12  # inches
-    width, height = _PANEL * columns, sum(talls) + len(talls) * (heading + _FOOT)
+    width, height = panel * columns, sum(talls) + len(talls) * (heading + _FOOT)
     figure = NotebookFigure(figsize=(width, height))
-    for place, (scene, turn, title) in enumerate(zip(scenes, cameras, titles, strict=True)):
+    for place, (scene, turn, title) in enumerate(zip(scenes, turns, titles, strict=True)):
         row, column = divmod(place, columns)
         bottom = height - sum(talls[: row + 1]) - (row + 1) * (heading + _FOOT)
-        size = np.array([0.96 * _PANEL, talls[row] + _FOOT])  # inches
+        size = np.array([0.96 * panel, talls[row] + _FOOT])  # inches
         axes = figure.add_axes(((column + 0.02) / columns, bottom / height, size[0] / width, size[1] / height))
         axes.add_collection(paintings[place], autolim=False)
         scale = (spans[place] / (size[0], talls[row])).max()  # Å to the inch
@@ -110,12 +113,17 @@ def draw_scenes(scenes: Sequence[Scene], cameras: Sequence[np.ndarray], titles: 
 
 def _triad(axes: Axes, cell: np.ndarray, origin: np.ndarray, length: float) -> None:
     """The directions of a, b and c, from the rows of `cell` in the camera's frame."""
-    for name, direction in zip("abc", (cell / np.linalg.norm(cell, axis=1, keepdims=True))[:, :2], strict=True):
+    directions, labels = (cell / np.linalg.norm(cell, axis=1, keepdims=True))[:, :2], np.full((1, 2), np.inf)
+    for name, direction in sorted(zip("abc", directions, strict=True), key=lambda axis: -np.linalg.norm(axis[1])):
         if (seen := np.linalg.norm(direction)) > 0.15:
             head = length * min(0.28, 0.6 * seen)
             shape = {"width": 0.035 * length, "head_width": 0.2 * length, "head_length": head, "linewidth": 0}
             axes.arrow(*origin, *length * direction, length_includes_head=True, color="0.2", clip_on=False, **shape)
-            x, y = origin + length * direction * (1 + 0.3 / seen)
+            label = direction * (1 + 0.3 / seen)
+            if np.linalg.norm(labels - label, axis=1).min() < 0.7:  # it steps aside, away from the longer axis
+                aside = np.array([-direction[1], direction[0]]) / seen
+                label = max(label + 0.3 * aside, label - 0.3 * aside, key=lambda at: np.abs(labels - at).sum(1).min())
+            labels, (x, y) = np.vstack([labels, label]), origin + length * label
             axes.text(x, y, name, color="0.2", fontsize=8, style="italic", ha="center", va="center")
 
 
@@ -123,11 +131,11 @@ def _legend(axes: Axes, scene: Scene, turn: np.ndarray) -> None:
     """The elements, the magnetic ones first. An atom under the sign ⊙ or ⊗ is listed with that sign's colour."""
     motif = scene.motif
     entries: dict[str, Line2D] = {}
-    atoms = sorted(set(zip(scene.sites.tolist(), end_on(scene, turn).tolist(), strict=True)))
+    atoms = sorted(set(zip(scene.sites[scene.balls].tolist(), end_on(scene, turn)[scene.balls].tolist(), strict=True)))
     for site, covered in sorted(atoms, key=lambda atom: not motif.sites.magnetic[atom[0]]):
         name, colour = str(motif.sites.symbols[site]), motif.colours[site]
         if covered and motif.sites.magnetic[site]:
             name, colour = f"{name} {'⊙' if motif.arrows[site] @ turn[2] > 0 else '⊗'}", motif.arrow_colours[site]
         entries.setdefault(name, Line2D([], [], ls="", marker="o", ms=7, mfc=colour, mec=0.55 * colour, mew=0.5))
     spacing: dict[str, Any] = {"handletextpad": 0.1, "columnspacing": 0.6, "handlelength": 1.2, "labelspacing": 0.2}
-    axes.legend(entries.values(), list(entries), loc="lower right", ncols=4, frameon=False, fontsize=8.5, **spacing)
+    axes.legend(entries.values(), list(entries), loc="lower right", ncols=5, frameon=False, fontsize=8.5, **spacing)

@@ -27,7 +27,7 @@ function createViewer(box) {
   function legend(width, height) {
     Object.assign(pen, {lineWidth: 1, font: "13px sans-serif", textBaseline: "middle", textAlign: "left"});
     const write = (text, x, y, colour = "#333") => { pen.fillStyle = colour; pen.fillText(text, x, y); };
-    const entries = new Map([...scene.atoms].sort((a, b) => b.magnetic - a.magnetic).map(atom => {
+    const entries = new Map(scene.atoms.filter(atom => atom.drawn).sort((a, b) => b.magnetic - a.magnetic).map(atom => {
       if (!atom.magnetic || !isEndOn(atom, turn)) return [atom.symbol, atom.colour];
       return [`${atom.symbol} ${dot(atom.arrow, turn[2]) > 0 ? "\u2299" : "\u2297"}`, atom.arrowColour];
     }));
@@ -59,7 +59,7 @@ function createViewer(box) {
   // The site and moment of the nearest atom under a pixel.
   function describe(left, top) {
     const [x, y] = [(left - canvas.clientWidth / 2) / scale, (canvas.clientHeight / 2 - top) / scale];
-    const under = [...places].filter(([atom, place]) => Math.hypot(place[0] - x, place[1] - y) < atom.radius + 2 / scale);
+    const under = [...places].filter(([atom, place]) => atom.drawn && Math.hypot(place[0] - x, place[1] - y) < atom.radius + 2 / scale);
     const atom = under.sort((a, b) => b[1][2] - a[1][2])[0]?.[0];
     if (!atom) return "";
     const moment = atom.moment.length > 1 ? `(${atom.moment.join(", ")})` : atom.moment[0];

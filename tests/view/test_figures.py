@@ -44,9 +44,9 @@ def pixels_of(image, colour):
 )
 def test_the_painted_arrow_points_along_the_moment(moment, angles, expected):
     image = pixels(view.plot_structures(one_atom(moment), cell="given", view=angles, titles=""))
-    red = pixels_of(image, "#d62828")
-    along = red @ expected / np.linalg.norm(expected)
-    across = np.abs((red - red.mean(0)) @ [expected[1], -expected[0]]) / np.linalg.norm(expected)
+    arrow = pixels_of(image, "#1e64c8" if moment == -2 else "#d62828")
+    along = arrow @ expected / np.linalg.norm(expected)
+    across = np.abs((arrow - arrow.mean(0)) @ [expected[1], -expected[0]]) / np.linalg.norm(expected)
     assert np.ptp(along) > 6 * across.max() and along[across.argmax()] > np.median([along.min(), along.max()])
 
 
@@ -122,6 +122,8 @@ def test_the_graph_shows_every_vertex_and_edge(options):
     [
         ({"repeat": (0, 1, 1)}, "numbers above 0"),
         ({"repeat": (1, 1)}, "numbers above 0"),
+        ({"repeat": 0.01, "cell": "given"}, "leaves no atom"),
+        ({"repeat": (99, 1, 1), "cell": "conventional"}, "396 Å long"),
         ({"cell": "primitive"}, "'conventional', 'given' or 'layer'"),
         ({"show": "polyhedral"}, "Did you mean 'polyhedra'"),
         ({"colors": "red"}, "dictionary"),
@@ -146,6 +148,8 @@ def test_wrong_objects_are_named():
         view.plot_symmetry_counts([])
     with pytest.raises(SpinGraphError, match="no constraint graph"):
         view.plot_graph(one_atom(2))
+    with pytest.raises(SpinGraphError, match="no room for its atoms"):
+        view.plot_structures(Structure(np.eye(3) * 0.29, ["Fe"], [[0, 0, 0]]))
     with pytest.raises(LimitError, match="write_page"):
         view.plot_structures([one_atom(2)] * 101)
 

@@ -139,7 +139,7 @@ def test_suggestions_have_probabilities_and_thumbnails_and_can_be_repeated(tab, 
     tab.uncheck("text=Polyhedra")
     assert len({first, repeated, tab.locator("canvas").screenshot()}) == 3
     for axis in "bc":
-        tab.get_by_label(axis, exact=True).fill("90")
+        tab.get_by_label(axis, exact=True).fill("50")
     assert "limit is 5000" in tab.inner_text("#cell")
 
 
@@ -186,7 +186,8 @@ def test_a_notebook_shows_each_copy_with_its_arrow_the_right_way_up(tab, sign):
     tab.set_content(html + html)
     assert (tab.locator("canvas").count(), tab.locator("img").count()) == (2, 0)
     image = matplotlib.image.imread(BytesIO(tab.locator("canvas").last.screenshot()))[::-1, :, :3]
-    widths = np.trim_zeros((image[..., 0] - image[..., 1] > 0.35).sum(1))  # of the red arrow, from the bottom up
+    coloured = image[..., 0 if sign > 0 else 2] - image[..., 1] > 0.28  # red for up, and blue for down
+    widths = np.trim_zeros(coloured.sum(1))  # of the arrow, from the bottom up
     assert sign * (widths.argmax() - len(widths) / 2) > 10
 
 

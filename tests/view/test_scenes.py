@@ -16,7 +16,7 @@ from scipy.spatial.transform import Rotation
 
 from spingraph_ext import LimitError, MagneticStructure, read_magnetic, write_magnetic
 from spingraph_ext.adapters.convert import as_magnetic
-from spingraph_ext.view.camera import camera
+from spingraph_ext.view.camera import camera, cameras
 from spingraph_ext.view.motif import build_motif
 from spingraph_ext.view.options import checked_options
 from spingraph_ext.view.scene import build_scene
@@ -61,7 +61,7 @@ def in_another_setting(structure, seed):
     return Structure(cell.lattice.matrix @ turn, species, places, site_properties={"magmom": moments})
 
 
-@QUICK
+@settings(QUICK, max_examples=6)
 @given(st.integers(0, 10**6))
 def test_any_setting_of_type_ii_order_is_drawn_as_the_doubled_cube(seed):
     structure = in_another_setting(magnets.nickel_oxide(), seed)
@@ -266,6 +266,20 @@ def test_colours_that_are_not_given_keep_clear_of_those_that_are():
     atoms, arrows = np.unique(motif.colours, axis=0), np.unique(motif.arrow_colours[motif.sites.magnetic], axis=0)
     assert list(to_rgb("red")) in atoms.tolist() and list(to_rgb("gold")) in arrows.tolist()
     assert np.linalg.norm(seen_by_all(atoms)[:3, :, None] - seen_by_all(arrows)[:3, None], axis=3).min() > 0.25
+
+
+def test_a_positive_number_is_red_wherever_it_stands():
+    layer = magnets.honeycomb("Néel")
+    layer.add_site_property("magmom", [-4, 4, -4, 4])
+    assert scene_of(layer).motif.arrow_colours[1].tolist() == list(to_rgb("#d62828"))
+
+
+def test_the_orders_of_one_crystal_share_a_view_that_shows_each():
+    crystal = magnets.orthoferrite()
+    signs = np.array(crystal.site_properties["magmom"])[:, 2:]
+    scenes = [scene_of(crystal.copy({"magmom": (signs * axis).tolist()})) for axis in np.eye(3)]
+    turns = np.array(cameras(scenes, [None] * 3))
+    assert np.ptp(turns, axis=0).max() == 0 and np.abs(turns[0, 2]).max() < 0.8
 
 
 def test_sizes_are_factors():

@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 
+from spingraph_ext.errors import LimitError
 from spingraph_ext.lattice.bonds import Bonds
 from spingraph_ext.view.geometry.axes import parent_axes
 from spingraph_ext.view.geometry.layers import ONE_SHEET, bonded_layers, magnetic_sheet
@@ -12,8 +13,9 @@ from spingraph_ext.view.geometry.periods import READABLE_ATOMS, cell_counts
 from spingraph_ext.view.geometry.sites import MAX_ATOMS, Sites, check_size, heights_of
 from spingraph_ext.view.options import Options
 
-_LONGEST_BOX = 160.0  # Å; an order with a longer period is drawn in the structure's own cell
+_LONGEST_BOX = 250.0  # Å; the work of filling a box that lies aslant in the structure's cell grows as its cube
 _SHEET_WIDTH = 5.9  # magnetic spacings across a layer that is seen from above: four cells of a honeycomb
+_ARROWS_WIDTH = 4.5  # the same where the arrows point several ways, and must be larger to be read
 _PLANE_WIDTH = 8.0  # Å across the planes of a hexagonal metal or a layered crystal, so that their net can be seen
 _SLENDER, _MOST_WIDENING = 4, 3  # a box is widened to 1/4 of its length, by up to 3 cells
 
@@ -49,8 +51,13 @@ class Box:
         return np.asarray(np.reshape(edges, (-1, 2, 3)) * np.minimum(self.repeat, 1) @ self.cell + self.origin)
 
     def atoms(self, sites: Sites) -> float:
-        """About how many atoms it holds."""
-        return float(len(sites) * self.repeat.prod() * abs(np.linalg.det(self.cell) / np.linalg.det(sites.lattice)))
+        """About how many atoms it holds. A part of a cell counts as a whole one."""
+        cells = np.maximum(self.repeat, 1).prod()
+        return round(float(len(sites) * cells * abs(np.linalg.det(self.cell) / np.linalg.det(sites.lattice))), 6)
+
+    @property
+    def length(self) -> float:
+        return float((self.spans * np.linalg.norm(self.cell, axis=1)).max())
 
 
 def choose_box(sites: Sites, bonds: Bonds, spacing: float, input_cell: np.ndarray | None, options: Options) -> Box:
@@ -64,13 +71,18 @@ def choose_box(sites: Sites, bonds: Bonds, spacing: float, input_cell: np.ndarra
             axis, origin, anchors = magnetic_sheet(sites, box.cell, box.origin)
             flat, normal = np.arange(3) == axis, _normal(box.cell, axis)
             box = replace(box, origin=origin, flat=flat, anchors=anchors, normal=normal, from_above=True)
+            box = replace(box, text=f"one layer in {box.text}")
         elif all(sites.periodic) and (layers := bonded_layers(sites, bonds)):
             box = replace(box, normal=layers[0], anchors=layers[1])
         box = _repeated(
             box, _enough(box, sites, spacing, not len(bonds.first)) if options.repeat is None else options.repeat
         )
-        if options.cell is None and box.atoms(sites) > MAX_ATOMS:
+        if options.cell is None and (box.atoms(sites) > MAX_ATOMS or box.length > _LONGEST_BOX):
             box = _repeated(own, options.repeat)
+        elif box.length > _LONGEST_BOX:
+            raise LimitError(
+                f"The picture would be {box.length:.0f} Å long and the limit is {_LONGEST_BOX:.0f}. Use cell='given'."
+            )
     check_size(round(box.atoms(sites)))
     return box
 
@@ -88,8 +100,6 @@ def _conventional(sites: Sites, input_cell: np.ndarray | None) -> Box | None:
         return None
     counts, periodic = cell_counts(sites, parent), list(sites.periodic)
     cell = counts[:, None] * parent.conventional @ np.linalg.solve(parent.supercell, sites.lattice)
-    if np.linalg.norm(cell[periodic], axis=1).max() > _LONGEST_BOX:
-        return None
     text = f"{'×'.join(map(str, counts[periodic]))} cells of {parent.symbol or 'the layer'}"
     if not all(periodic):
         axis = periodic.index(False)
@@ -118,12 +128,12 @@ def _enough(box: Box, sites: Sites, spacing: float, metal: bool) -> np.ndarray:
     lengths = np.linalg.norm(box.cell, axis=1)
     units = box.cell / lengths[:, None]
     if box.from_above:
-        wanted = np.ceil(_SHEET_WIDTH * spacing / lengths)
+        wanted = np.ceil((_SHEET_WIDTH if sites.collinear else _ARROWS_WIDTH) * spacing / lengths)
     else:
         in_plane = metal & (np.abs(units @ units.T + 0.5).min(1) < 0.01)  # two axes at 120°
         if box.normal is not None and sites.collinear:  # other orders are seen at a slant, where layers would overlap
             in_plane |= np.abs(units @ box.normal) < 0.01
-        widths = np.maximum(in_plane * _PLANE_WIDTH, (lengths * ~box.flat).max() / _SLENDER)
+        widths = np.maximum(in_plane * _PLANE_WIDTH, sites.collinear * (lengths * ~box.flat).max() / _SLENDER)
         wanted = np.minimum(np.ceil(widths / lengths - 0.01), _MOST_WIDENING)
     repeat = np.where(box.flat, 1, np.maximum(wanted, 1))
     most = READABLE_ATOMS * (4 if box.from_above else 1)

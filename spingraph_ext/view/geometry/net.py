@@ -30,7 +30,7 @@ def magnetic_net(sites: Sites) -> Net:
     chosen = np.flatnonzero(sites.magnetic) if sites.magnetic.any() else np.arange(len(sites))
     found, spacing = _nearest(sites.subset(chosen))
     links = Bonds(chosen[found.first], chosen[found.second], found.shifts, found.vectors, found.lengths)
-    dense = len(links.first) > (_CLOSE_PACKED - 2) * len(chosen)
+    dense = bool(np.bincount(links.first, minlength=1).max() >= _CLOSE_PACKED)
     if dense:
         links = selected(links, np.array(list(map(sites.parallel, links.first, links.second))))
     triangles, tetrahedra = _triangles(links)

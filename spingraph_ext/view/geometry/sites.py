@@ -15,6 +15,7 @@ from spingraph_ext.lattice.vacuum import VACUUM
 
 MAX_ATOMS = 5000
 NO_MOMENT = 0.01  # μB
+_LEAST_ROOM = 0.5  # Å³ for an atom; in a cell given in other units, each would have countless neighbours
 _PARALLEL = np.cos(np.radians(25))  # a canted antiferromagnet still has two directions
 
 
@@ -51,6 +52,9 @@ def sites_of(structure: MagneticStructure) -> Sites:
     lattice, moments, fractional = structure.lattice.matrix, structure.moments, structure.frac_coords
     if not all(np.isfinite(values).all() for values in (lattice, moments, fractional)):
         raise SpinGraphError("The structure holds NaN or infinity, which cannot be drawn. Give finite numbers.")
+    repeating = np.linalg.svd(lattice[list(structure.pbc)], compute_uv=False) if any(structure.pbc) else np.ones(1)
+    if repeating.prod() < _LEAST_ROOM * (len(structure) if all(structure.pbc) else 1):
+        raise SpinGraphError(f"The cell {lattice.round(3).tolist()} has no room for its atoms. Give its vectors in Å.")
     species = crystal_arrays(structure).species
     magnetic = (np.linalg.norm(moments, axis=1) > NO_MOMENT) & ~induced_atoms(species, moments)
     fractional, periodic = _gathered(fractional, heights_of(lattice), structure.pbc)
