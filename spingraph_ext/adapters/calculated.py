@@ -32,8 +32,8 @@ def is_calculated(crystal: IStructure | Atoms) -> bool:
     """Whether the moments that `moments_of` gives are the result of a calculation, and so hold its noise."""
     if run_record(crystal).get("moments") == "final":
         return True
-    moments, final = moments_of(crystal), _stored_final(crystal)
-    return moments is not None and final is not None and np.array_equal(moments, final)
+    final = _stored_final(crystal)
+    return final is not None and (moments := moments_of(crystal)) is not None and np.array_equal(moments, final)
 
 
 def calculated_moments(crystal: IStructure | Atoms) -> np.ndarray | None:
@@ -58,9 +58,10 @@ def calculated_moments(crystal: IStructure | Atoms) -> np.ndarray | None:
 def moments_note(crystal: IStructure | Atoms) -> str | None:
     """Which moments `moments_of` gives, if the crystal holds initial and final ones that are different states."""
     try:
-        moments, start, final = moments_of(crystal), _per_site(crystal, INITIAL), calculated_moments(crystal)
+        start, final = _per_site(crystal, INITIAL), calculated_moments(crystal)
     except LostDirectionsError:
         return "The run started noncollinear, but its final moments are single numbers, so the initial ones were used."
+    moments = None if start is None and final is None else moments_of(crystal)
     if moments is not None and final is not None and not _same_state(moments, final):
         return (
             "The moments that were used are the initial ones, and the calculation ended in another state. "
@@ -88,7 +89,7 @@ def _stored_final(crystal: IStructure | Atoms) -> np.ndarray | None:
 
 
 def _per_site(crystal: IStructure | Atoms, name: str) -> np.ndarray | None:
-    values = (crystal.arrays if isinstance(crystal, Atoms) else crystal.site_properties).get(name)
+    values = crystal.arrays.get(name) if isinstance(crystal, Atoms) else [s.properties.get(name) for s in crystal.sites]
     if values is None or all(value is None for value in values):
         return None
     return np.array(plain_moments(values))

@@ -2,7 +2,7 @@
 
 import numpy as np
 from ase import Atoms
-from pymatgen.core import Composition, IStructure
+from pymatgen.core import Composition, Element, IStructure
 
 from spingraph_ext.adapters.convert import LABELS, moments_of
 from spingraph_ext.adapters.moment_values import as_vectors
@@ -22,8 +22,8 @@ def crystal_arrays(crystal: Crystal) -> CrystalArrays:
     else:
         lattice, periodic = crystal.lattice.matrix, crystal.lattice.pbc
         positions = crystal.frac_coords.reshape(-1, 3) @ lattice
-        shares = [_shares(site.species) for site in crystal]
-        labels = [site._label or "" for site in crystal]
+        shares = [_shares(site.species) for site in crystal.sites]
+        labels = [site._label or "" for site in crystal.sites]
     numbers = {share: number for number, share in enumerate(sorted(set(shares)))}
     moments = moments_of(crystal)
     return CrystalArrays(
@@ -38,8 +38,11 @@ def crystal_arrays(crystal: Crystal) -> CrystalArrays:
 
 
 def _shares(species: Composition) -> tuple[tuple[str, float], ...]:
-    shares = [(_ion(s.symbol, getattr(s, "oxi_state", 0)), round(share, 3)) for s, share in species.items()]
-    return tuple(sorted(shares, key=lambda entry: (-entry[1], entry[0])))
+    # Asking an Element for a charge, which it lacks, is slow.
+    shares = [
+        (_ion(s.symbol, None if isinstance(s, Element) else s.oxi_state), round(x, 3)) for s, x in species.items()
+    ]
+    return tuple(shares if len(shares) == 1 else sorted(shares, key=lambda entry: (-entry[1], entry[0])))
 
 
 def _ion(symbol: str, charge: float | None) -> str:

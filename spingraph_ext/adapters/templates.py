@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase.cell import Cell
-from pymatgen.core import Composition, Lattice, PeriodicSite, Structure
+from pymatgen.core import Composition, IStructure, Lattice, PeriodicSite, Structure
 
 _IMMUTABLE = (type(None), bool, int, float, str)
 
@@ -49,6 +49,20 @@ def copy_of(atoms: Atoms) -> Atoms:
     """As `Atoms.copy` for Atoms with no calculator, without checking their cell and arrays again."""
     new = object.__new__(type(atoms))
     vars(new).update({name: _copied(value) for name, value in vars(atoms).items()})
+    return new
+
+
+def quick_copy(crystal: IStructure | Atoms) -> Any:
+    """As `crystal.copy()`. The sites of a plain Structure are not checked again."""
+    if type(crystal) is not Structure:
+        return crystal.copy()
+    new = Structure(crystal.lattice, [], [], crystal._charge, properties=dict(crystal.properties))
+    new._sites = [
+        PeriodicSite(
+            s.species, s.frac_coords.copy(), s.lattice, properties=dict(s.properties), label=s.label, skip_checks=True
+        )
+        for s in crystal.sites
+    ]
     return new
 
 

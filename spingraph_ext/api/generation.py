@@ -109,7 +109,7 @@ def iter_structures(
         {options}
     """
     options = Options.among(locals())
-    return islice(listing(crystal, options).structures, options.limit)
+    return islice(listing(crystal, options, lazy=True).structures, options.limit)
 
 
 @with_documented_options
@@ -174,12 +174,16 @@ def compatible_group(
     return group.as_spin_group()
 
 
-def listing(crystal: CrystalLike, options: Options, exhaustive: bool = False) -> Listing:
-    """The whole list of `generate`. `exhaustive` says that all will be taken at once, so that too many are refused."""
+def listing(crystal: CrystalLike, options: Options, exhaustive: bool = False, lazy: bool = False) -> Listing:
+    """The whole list of `generate`. `exhaustive` says that all will be taken at once, so that too many are refused.
+
+    If it is `lazy`, the reader may stop well before the limit.
+    """
     results = _plan(crystal, options)
     chemistry = results.crystal.chemistry
     stream = Stream(results.request, constraints(results.crystal, options), chemistry, shipped_prior(), exhaustive)
-    found = ResultFilter(results.request, options).apply(stream, exhaustive=options.limit is None)
+    ranked = stream.structures(expected=1 if lazy else options.limit)
+    found = ResultFilter(results.request, options).apply(ranked, exhaustive=options.limit is None)
     return Listing(results.structures(found), results.crystal.notes, stream.waiting)
 
 

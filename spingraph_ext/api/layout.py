@@ -14,7 +14,7 @@ from spingraph_ext.adapters.structure import MagneticStructure
 from spingraph_ext.adapters.templates import Template, copy_of
 from spingraph_ext.api.selection import MagneticCrystal
 from spingraph_ext.lattice.cell import MagneticCell
-from spingraph_ext.lattice.integer import cell_index, cell_points, contains, hermite, rounded, volume
+from spingraph_ext.lattice.integer import adjugate, cell_index, cell_points, hermite, volume
 
 # What described the input's own moments, energy or cell, and would be wrong for a result.
 _STALE_SITE_DATA = ("magmom", "final_magmom", "initial_magmoms", "magmoms", "forces", "initial_magmom", "torques")
@@ -26,40 +26,56 @@ class Layout:
 
     def __init__(self, crystal: MagneticCrystal, cell: MagneticCell, matrix: np.ndarray | None = None) -> None:
         """`matrix` (3, 3) is the cell in units of the primitive one; None takes a handy basis of `cell`."""
-        parent, arrays = crystal.parent, crystal.arrays
+        parent = crystal.parent
         self.crystal, self.cell = crystal, cell
         self.matrix = _handy_basis(cell) if matrix is None else matrix
-        to_input = np.linalg.inv(parent.input_matrix)
-        if contains(parent.input_matrix, self.matrix):  # whole input cells: keep the input's order of atoms
-            points = cell_points(hermite(rounded(self.matrix @ to_input))) @ parent.input_matrix
+        relative, rest = np.divmod(self.matrix @ adjugate(parent.input_matrix), volume(parent.input_matrix))
+        if not np.count_nonzero(rest):  # whole input cells: keep the input's order of atoms
+            points = cell_points(hermite(relative)) @ parent.input_matrix
             sites, starts = parent.input_sites, parent.input_shifts
         else:
             points, sites = cell.points, np.arange(len(parent.kinds))
             starts = np.zeros((len(sites), 3), dtype=int)
-        self.site_map = np.repeat(sites, len(points))
+        self.site_map = sites.repeat(len(points))
         self.translations = (starts[:, None] + points).reshape(-1, 3)
+        is_magnetic = np.bincount(cell.sites, minlength=len(parent.kinds))
+        self.magnetic = is_magnetic[self.site_map].nonzero()[0]
+        self._local = cell.sites.searchsorted(self.site_map[self.magnetic])
+        self._numbers: dict[bytes, np.ndarray] = {}
 
+    @cached_property
+    def sources(self) -> np.ndarray:
+        """The input atom (atoms,) of which each is a copy."""
+        parent = self.crystal.parent
         form = hermite(parent.input_matrix)
         atoms = np.empty((len(parent.kinds), volume(form)), dtype=int)
         atoms[parent.input_sites, cell_index(form, parent.input_shifts)] = np.arange(len(parent.input_sites))
-        self.sources = atoms[self.site_map, cell_index(form, self.translations)]
-        moves = (self.translations - parent.input_shifts[self.sources]) @ to_input
-        relative = self.matrix @ to_input
-        self.lattice = relative @ arrays.lattice
-        self.positions = arrays.positions[self.sources] + moves @ arrays.lattice
+        return atoms[self.site_map, cell_index(form, self.translations)]
+
+    @cached_property
+    def _to_input(self) -> np.ndarray:
+        return np.linalg.inv(self.crystal.parent.input_matrix)
+
+    @cached_property
+    def lattice(self) -> np.ndarray:
+        """The rows (3, 3), in Å."""
+        return self.matrix @ self._to_input @ self.crystal.arrays.lattice
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """Cartesian (atoms, 3), in Å. They are brought into the cell unless it is a plain multiple of the input."""
+        parent, arrays, relative = self.crystal.parent, self.crystal.arrays, self.matrix @ self._to_input
+        moves = (self.translations - parent.input_shifts[self.sources]) @ self._to_input
+        positions = arrays.positions[self.sources] + moves @ arrays.lattice
         if np.abs(relative - np.diag(np.abs(np.rint(np.diag(relative))))).max() > 1e-9:
-            outside = np.floor(
-                (parent.positions[self.site_map] + self.translations) @ np.linalg.inv(self.matrix) + 1e-9
-            )
-            self.positions -= (outside * parent.periodic) @ self.lattice
-        self.magnetic = np.flatnonzero(np.isin(self.site_map, cell.sites))
-        self._local = np.searchsorted(cell.sites, self.site_map[self.magnetic])
-        self._numbers: dict[bytes, np.ndarray] = {}
+            fractional = (parent.positions[self.site_map] + self.translations) @ np.linalg.inv(self.matrix)
+            positions -= (np.floor(fractional + 1e-9) * parent.periodic) @ self.lattice
+        return positions
 
     def spread(self, cell: MagneticCell, patterns: np.ndarray) -> np.ndarray:
         """Patterns (..., N, 3) of this or a smaller magnetic cell, on every atom (..., atoms, 3)."""
-        moments = np.zeros((*patterns.shape[:-2], len(self.sources), 3))
-        moments[..., self.magnetic, :] = patterns[..., self.site_numbers(cell), :]
+        moments = np.zeros((*patterns.shape[:-2], len(self.site_map), 3))
+        moments[..., self.magnetic, :] = patterns.take(self.site_numbers(cell), axis=-2)
         return moments
 
     def site_numbers(self, cell: MagneticCell) -> np.ndarray:
@@ -101,6 +117,7 @@ class Layout:
 
     @cached_property
     def _atoms(self) -> Atoms:
+        assert isinstance(self.crystal.original, Atoms)
         atoms = self.crystal.original[self.sources]
         atoms.set_cell(self.lattice)
         atoms.positions = self.positions
@@ -143,8 +160,9 @@ def with_moments(target: Crystal, moments: np.ndarray, provenance: dict[str, Any
 def _handy_basis(cell: MagneticCell) -> np.ndarray:
     """Multiples of the input's vectors where they span the lattice, else its shortest vectors."""
     given = cell.parent.input_matrix
-    if cell.cells % volume(given) == 0 and contains(given, cell.form):
-        form = hermite(rounded(cell.form @ np.linalg.inv(given)))
+    relative, rest = np.divmod(cell.form @ adjugate(given), volume(given))
+    if not np.count_nonzero(rest):
+        form = hermite(relative)
         if np.count_nonzero(form) == 3:
             return form @ given
     return cell.basis

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -39,9 +40,12 @@ class ResultBuilder:
 
     def __init__(self, crystal: MagneticCrystal, request: Request, name: str, given: list[Vector] | None) -> None:
         self.crystal, self.request, self.name, self.given = crystal, request, name, given or []
-        self._elements = [element_of(species) for species in crystal.primitive[1]]
         self._layouts: dict[bytes, Layout] = {}
         self._named: dict[bytes, tuple[np.ndarray, list[Vector], list[list[str]]]] = {}
+
+    @cached_property
+    def _elements(self) -> list[str]:
+        return [element_of(species) for species in self.crystal.primitive[1]]
 
     def layout(self, cell: MagneticCell) -> Layout:
         """The atoms on which patterns of a primitive magnetic cell are returned."""

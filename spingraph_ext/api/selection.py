@@ -14,6 +14,7 @@ from pymatgen.core import Structure
 
 from spingraph_ext.adapters.convert import as_magnetic
 from spingraph_ext.adapters.crystal_arrays import Crystal, crystal_arrays
+from spingraph_ext.adapters.templates import quick_copy
 from spingraph_ext.api.argument_types import Lengths, Sites
 from spingraph_ext.api.assumptions import Source, assumptions, left_out
 from spingraph_ext.api.defaults import chemistry_of, default_length, default_sites
@@ -133,7 +134,9 @@ def prepare(
         parent, chemistry = find_parent(arrays.lattice, arrays.positions, kinds, symprec, arrays.periodic), None
     sites, first = np.unique(parent.input_sites[chosen], return_index=True)
     lengths, length_sources = lengths[chosen][first], length_sources[chosen][first]
-    return MagneticCrystal(crystal.copy(), arrays, parent, sites, lengths, site_source, list(length_sources), chemistry)
+    return MagneticCrystal(
+        quick_copy(crystal), arrays, parent, sites, lengths, site_source, list(length_sources), chemistry
+    )
 
 
 def prepare_one_orbit(crystal: Crystal, symprec: float) -> MagneticCrystal:

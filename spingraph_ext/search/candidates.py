@@ -1,7 +1,6 @@
 """Candidate structures, cheapest first, in an order that belongs to the crystal and not to its setting."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 from spingraph_ext.groups.parent_group import ParentGroup
 from spingraph_ext.search.candidate_queue import Candidate, CandidateQueue
@@ -52,4 +51,5 @@ class Candidates:
         pattern = member
         if self.request.magnetic and not found.family.group.magnetic:
             pattern = standard.pattern(found.family, found.pattern, oriented=True)
-        return replace(found, family=standard.family(found.family), member=member, pattern=pattern)
+        family = standard.family(found.family)
+        return Candidate(family, member, pattern, found.free_parameters, found.optional, found.features, found.row)

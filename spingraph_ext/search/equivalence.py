@@ -1,6 +1,7 @@
 """Step 7: recognising structures and families that the whole symmetry of the crystal relates."""
 
 from collections import defaultdict
+from copy import copy
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from spingraph_ext.lattice.integer import same_lattices
 
 Mark = tuple[CompatibleGroup, complex]  # the group of a standard cell, and a pattern's largest fingerprint under it
 
+_SAME_EXTENT = 1e-4  # relative; a basis is shortest only to within 1e-6
 _STEP = 1e-7  # of fingerprints of patterns with unit norm; their real and imaginary parts must both agree
 
 
@@ -24,14 +26,21 @@ class Equivalence:
         self.group = group
         self._groups: dict[bytes, CompatibleGroup] = {}
         self._frames: dict[bytes, tuple[CompatibleGroup, np.ndarray, np.ndarray]] = {}
-        self._standards: dict[int, list[CompatibleGroup]] = {}
+        self._standards: dict[int, list[tuple[float, CompatibleGroup]]] = defaultdict(list)
         # For each standard cell and dimension, the largest fingerprints and their owners, by their rounded real part.
         self._met: dict[tuple[CompatibleGroup, int], dict[int, tuple[tuple[complex, object], ...]]] = defaultdict(dict)
         self._patterns_met = 0
 
+    def afresh(self) -> "Equivalence":
+        """One that has met no class, and shares the groups and the standard cells of this one."""
+        new = copy(self)
+        new._met = defaultdict(dict)
+        return new
+
     def adopt(self, group: CompatibleGroup) -> None:
         """Reuse a group that the search has built, if it is the whole symmetry of its cell."""
-        if group.parent_group is self.group and group.waves is None:
+        is_alike = group.cell.parent is self.group.parent and group.magnetic == self.group.magnetic
+        if is_alike and not group.named and group.waves is None:
             self._groups.setdefault(group.cell.form.tobytes(), group)
 
     def whole_group(self, cell: MagneticCell) -> CompatibleGroup:
@@ -49,15 +58,17 @@ class Equivalence:
 
     def _frame(self, cell: MagneticCell) -> tuple[CompatibleGroup, np.ndarray, np.ndarray]:
         """The standard cell's group, the site (N,) here of each site there, and the spin rotation (3, 3) to it."""
-        known = self._standards.setdefault(cell.cells, [])
-        if known:
-            inverses = np.linalg.inv(np.array([group.cell.form for group in known]))
-            fits = same_lattices(cell.form @ cell.parent.rotations.transpose(0, 2, 1), inverses)
-            for place, operation in np.argwhere(fits)[:1]:
-                targets = known[place].cell.move(operation[None], np.zeros((1, 3), dtype=int), source=cell)[0]
-                return known[place], np.argsort(targets), cell.parent.axial[operation]
-        known.append(self.whole_group(cell))
-        return known[-1], np.arange(len(cell)), np.eye(3)
+        # Lattices of one class have equally long shortest vectors, which rules out most at little cost.
+        extent = float(np.square(cell.basis[list(cell.parent.periodic)] @ cell.parent.lattice).sum())
+        for other_extent, group in self._standards[cell.cells]:
+            if abs(other_extent - extent) <= _SAME_EXTENT * extent:
+                images = cell.form @ cell.parent.rotations.transpose(0, 2, 1)
+                fitting = np.flatnonzero(same_lattices(images, np.linalg.inv(group.cell.form)[None])[0])
+                if len(fitting):
+                    targets = group.cell.move(fitting[:1], np.zeros((1, 3), dtype=int), source=cell)[0]
+                    return group, np.argsort(targets), cell.parent.axial[fitting[0]]
+        self._standards[cell.cells].append((extent, self.whole_group(cell)))
+        return self.whole_group(cell), np.arange(len(cell)), np.eye(3)
 
     def is_new(self, cell: MagneticCell, pattern: np.ndarray) -> bool:
         """Whether no equivalent of a pattern (N, 3), at any common scale, has been met. It now has."""

@@ -55,6 +55,11 @@ class Finisher:
         self.classes = Equivalence(crystal_group(request))
         self.spin_classes = Equivalence(ParentGroup.isotropic(request.parent)) if request.magnetic else self.classes
 
+    def adopt(self, group: CompatibleGroup) -> None:
+        """Reuse a group that the search has built, where it is the whole group of its cell."""
+        self.classes.adopt(group)
+        self.spin_classes.adopt(group)
+
     def finished(self, group: CompatibleGroup, pattern: np.ndarray, dimension: int | None = None) -> RankedStructure:
         """A pattern (N, 3) of a group's cell, in units of the wanted lengths, and the dimension of its family.
 

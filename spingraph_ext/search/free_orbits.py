@@ -5,20 +5,29 @@ that its stabiliser keeps. If these freedoms add up to the family's dimension, Q
 always so at Γ and for one q of order two. The members are those that `MemberSearch` gives first, one family at a time.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
-from spingraph_ext.groups.compatible import matches_identity, normalised
+from spingraph_ext.groups.compatible import normalised
 from spingraph_ext.lattice.tolerances import NEGLIGIBLE, ROUNDING_DIGITS, SAME_FINGERPRINT
 from spingraph_ext.search.exact import Members, batch_size
 from spingraph_ext.search.family import FamilyArrays
-from spingraph_ext.search.lengths import rotations_of
-from spingraph_ext.search.sampling import NEAR_SYMMETRY, RANDOM_STARTS, random_source
-from spingraph_ext.search.trial_moments import trial_lines
+from spingraph_ext.search.sampling import (
+    NEAR_SYMMETRY,
+    PROJECTOR_NOISE,
+    RANDOM_STARTS,
+    free_turns,
+    random_source,
+    signed_lines,
+    trial_lines,
+)
 
 _COUNTLESS = 2.0**62  # choices; more would not fit an integer
+_SMALL_ACTION = 2**14  # order × sites, up to which all the families are best read in one go
+_APART = 100  # more than any two keys of projectors differ by
 _PROBE = np.sqrt([2.0, 3, 5, 7, 11, 13, 17, 19, 23])  # rationally independent weights that tell projectors apart
 
 
@@ -28,23 +37,25 @@ class FreeOrbits:
     def __init__(self, families: Sequence[FamilyArrays], seed: int) -> None:
         self.families, self.group, self._seed = families, families[0].group, seed
         self._sources: dict[int, np.random.Generator] = {}
-        permutations, sites = self.group.permutations, np.arange(len(self.group.cell))
-        self._rows = np.arange(len(families))[:, None]
-        belongs = np.zeros((len(families), len(self.group)), dtype=bool)
-        spins = np.zeros((*belongs.shape, 3, 3))
-        for row, family in enumerate(families):
-            belongs[row, family.subgroup.members] = True
-            spins[row, family.subgroup.members] = family.subgroup.spins
-        self._orders = belongs.sum(1)
+        sites, self._rows = np.arange(len(self.group.cell)), np.arange(len(families))[:, None]
+        # The elements (f, k) of each subgroup and their spin matrices. Short lists are filled with the identity, and 0.
+        subgroups = [family.subgroup for family in families]
+        self._orders = np.array([len(subgroup.members) for subgroup in subgroups])
+        is_listed = np.arange(self._orders.max()) < self._orders[:, None]
+        elements, spins = np.zeros(is_listed.shape, dtype=int), np.zeros((*is_listed.shape, 3, 3))
+        elements[is_listed] = np.concatenate([subgroup.members for subgroup in subgroups])
+        spins[is_listed] = np.concatenate([subgroup.spins for subgroup in subgroups])
 
         # The leader of a site is the first of its images, and the moment there is S_leader @ D(k) for the k to it.
-        to_leader = np.where(belongs[:, :, None], permutations, len(sites)).argmin(1)  # (f, N)
-        self._leaders, self._carriers = permutations[to_leader, sites], spins[self._rows, to_leader]
+        images = self.group.permutations[elements].transpose(0, 2, 1)  # (f, N, k)
+        to_leader = images.argmin(2)
+        self._leaders, self._carriers = images[self._rows, sites, to_leader], spins[self._rows, to_leader]
         # The mean of D(k) over a site's stabiliser projects onto the moments that the site can have.
-        stays = (permutations == sites).astype(float)  # (order, N)
-        means = stays.T @ spins.reshape(*belongs.shape, 9) / (belongs @ stays)[:, :, None]
-        allowed_axes = np.array([family.subgroup.allowed_axes for family in families])
-        self._projectors = means.reshape(len(families), -1, 3, 3) @ allowed_axes[:, None]  # (f, N, 3, 3)
+        stays = 1.0 * ((images == sites[:, None]) & is_listed[:, None])
+        means = stays @ spins.reshape(*elements.shape, 9) / stays.sum(2, keepdims=True)
+        allowed_axes = np.array([subgroup.allowed_axes for subgroup in subgroups])
+        self._projectors = (means.reshape(len(families), -1, 3) @ allowed_axes).reshape(-1, len(sites), 3, 3)
+        self._projectors[np.abs(self._projectors) < PROJECTOR_NOISE] = 0
         ranks = np.rint(np.einsum("fnii->fn", self._projectors)).astype(int)
         self._has_empty_sites = ~ranks.all(1)
         self._ranks = ranks * (self._leaders == sites)  # (f, N), and zero but for leaders
@@ -65,7 +76,7 @@ class FreeOrbits:
         """
         patterns, owners = self._exact(*self._aligned(directions, local_axes, samples))
         ends = np.searchsorted(owners, np.arange(len(self.families) + 1))
-        found = [patterns[start:stop] for start, stop in zip(ends.tolist(), ends[1:].tolist(), strict=False)]
+        found = [patterns[start:stop] for start, stop in pairwise(ends.tolist())]
         if failed := np.flatnonzero(self._is_free & self._is_continuum & (np.diff(ends) == 0)).tolist():
             patterns, owners = self._exact(*self._at_random(failed))
             for row in failed:
@@ -77,7 +88,7 @@ class FreeOrbits:
         ]
 
     def _is_isolated(self, row: int, angles: int) -> bool:
-        turns = rotations_of(self.families[row].subgroup.irreps) if 0 < angles <= 3 else 0
+        turns = free_turns(self.families[row].subgroup.irreps) if 0 < angles <= 3 else 0
         return angles <= turns and not self._has_empty_sites[row]
 
     def _random(self, row: int) -> np.random.Generator:
@@ -85,18 +96,15 @@ class FreeOrbits:
             self._sources[row] = random_source(self.families[row], self.families[row].dimension, self._seed)
         return self._sources[row]
 
-    def _lines(self, directions: np.ndarray, local_axes: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """For each site the trial lines (f, N, m, 3) of its leader, carried over to it, and their number (f, N)."""
+    def _lines(self, directions: np.ndarray, local_axes: np.ndarray | None) -> tuple[np.ndarray, ...]:
+        """The trial lines (u, m, 3) of each kind of site, their number (u,), and the kind (f, N) of each leader."""
         projectors = self._projectors[self._rows, self._leaders].reshape(-1, 3, 3)
-        leaders = self._leaders.ravel()
-        keys = (projectors.reshape(-1, 9) @ _PROBE).round(ROUNDING_DIGITS) + 1j * leaders * (local_axes is not None)
-        _, first, alike = np.unique(keys, return_index=True, return_inverse=True)  # few of them differ
-        own_axes = None if local_axes is None else local_axes[leaders[first]]
-        lines, found = trial_lines(projectors[first], directions, own_axes)
-        counts = np.array(found)
-        lines[counts == 0] = 0
-        alike, counts = alike.reshape(self._leaders.shape), np.maximum(counts, 1)
-        return lines[:, : counts.max()][alike] @ self._carriers, counts[alike]
+        atoms = self.group.cell.local[self._leaders.ravel()] * (local_axes is not None)  # copies share their axes
+        keys = (projectors.reshape(-1, 9) @ _PROBE).round(ROUNDING_DIGITS) + _APART * atoms
+        _, first, kinds = np.unique(keys, return_index=True, return_inverse=True)  # few of them differ
+        own_axes = None if local_axes is None else local_axes[self._leaders.ravel()[first]]
+        lines, counts = trial_lines(projectors[first], directions, own_axes)
+        return lines, np.array(counts), kinds.reshape(self._leaders.shape)
 
     def _aligned(
         self, directions: np.ndarray, local_axes: np.ndarray | None, samples: int
@@ -106,8 +114,9 @@ class FreeOrbits:
         A leader with n lines has 2n choices: choice k is line k, and choice n + k its opposite. Reversing all the
         moments gives the same structure, so the first leader keeps its sign.
         """
-        lines, line_counts = self._lines(directions, local_axes)
-        is_leader = self._ranks > 0
+        lines, counts_of_kinds, kinds = self._lines(directions, local_axes)
+        lines[counts_of_kinds == 0] = 0
+        line_counts, is_leader = np.maximum(counts_of_kinds, 1)[kinds], self._ranks > 0
         choice_counts = np.where(is_leader, line_counts * np.minimum(is_leader.cumsum(1), 2), 1)
         # The choices of a family are the digits of 0, 1, 2, ... in the mixed base `choice_counts`.
         from_here_on = np.cumprod(choice_counts[:, ::-1], axis=1, dtype=float)[:, ::-1]
@@ -123,8 +132,28 @@ class FreeOrbits:
             choices[starts[row] : starts[row] + sizes[row], is_leader[row]] = drawn
 
         is_reversed, line = np.divmod(np.take_along_axis(choices, self._leaders[owners], 1), line_counts[owners])
-        moments = lines[owners[:, None], np.arange(lines.shape[1]), line]
-        return moments * (1 - 2 * is_reversed)[:, :, None], owners
+        on_leaders = lines.reshape(-1, 3).take(kinds[owners] * lines.shape[1] + line, axis=0)
+        if not (is_continuum := self._is_continuum[owners]).all():
+            on_leaders[~is_continuum] = self._sign_lines(owners[~is_continuum])
+        return self._carried(on_leaders * (1 - 2 * is_reversed)[:, :, None], owners), owners
+
+    def _sign_lines(self, owners: np.ndarray) -> np.ndarray:
+        """The line (b, N, 3) of each site's leader in some families (b,) of sign patterns; zero if it is empty."""
+        rows, places = np.unique(owners, return_inverse=True)
+        is_leader = self._ranks[rows] > 0
+        lines = np.zeros((*is_leader.shape, 3))
+        lines[is_leader] = np.linalg.eigh(self._projectors[rows][is_leader])[1][:, :, 2]
+        each = np.arange(len(rows))[:, None]
+        return signed_lines(lines, lines[each, is_leader.argmax(1)[:, None]])[each, self._leaders[rows]][places]
+
+    def _carried(self, on_leaders: np.ndarray, owners: np.ndarray) -> np.ndarray:
+        """The patterns (b, N, 3) of some families (b,), in ascending order, from the moment of each site's leader."""
+        starts = np.searchsorted(owners, np.arange(len(self.families) + 1)).tolist()
+        patterns = np.empty_like(on_leaders)
+        for carriers, (start, stop) in zip(self._carriers, pairwise(starts), strict=True):
+            if start < stop:
+                np.matmul(on_leaders[start:stop].swapaxes(0, 1), carriers, out=patterns[start:stop].swapaxes(0, 1))
+        return patterns
 
     def _at_random(self, rows: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """A few patterns (b, N, 3) in general position for each of these families, and the family (b,) of each."""
@@ -135,17 +164,20 @@ class FreeOrbits:
         moments = np.einsum("bni,bnij->bnj", moments.reshape(len(owners), -1, 3), self._projectors[owners])
         moments /= np.maximum(np.linalg.norm(moments, axis=2, keepdims=True), NEGLIGIBLE)
         on_leaders = np.take_along_axis(moments, self._leaders[owners, :, None], 1)
-        return np.einsum("bni,bnij->bnj", on_leaders, self._carriers[owners]), owners
+        return self._carried(on_leaders, owners), owners
 
     def _exact(self, patterns: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those that have just the symmetry of their family, one of each class; see `exact_members`."""
         if not len(patterns):
             return patterns, owners
         units = normalised(patterns)
-        fingerprints = self.group.fingerprints(units)
         gaps = np.where(self._is_continuum, NEAR_SYMMETRY, SAME_FINGERPRINT)[owners, None]
-        rows = np.flatnonzero(matches_identity(fingerprints / gaps, 1).sum(1) == self._orders[owners])
-        classes = owners[rows] + 1j * fingerprints.real[rows].max(1).round(ROUNDING_DIGITS)
+        keep, largest = np.zeros(len(units), dtype=bool), np.zeros(len(units))
+        for some, fingerprints, repeats in self._fingerprints(units, owners):
+            keep[some] = (np.abs(fingerprints - fingerprints[:, :1]) < gaps[some]).sum(1) == repeats
+            largest[some] = fingerprints.real.max(1)
+        rows = np.flatnonzero(keep)
+        classes = owners[rows] + 1j * largest[rows].round(ROUNDING_DIGITS)
         rows = rows[np.sort(np.unique(classes, return_index=True)[1])]
         # A pattern that leaves one of K's free spin axes empty has a larger spin-only group. It reaches further than
         # the gap along all of them if Σ S Sᵀ - gap² is positive definite, that is, if its leading minors are positive.
@@ -156,3 +188,15 @@ class FreeOrbits:
             fills_plane = spread[:, 0, 0].clip(0) * spread[:, 1, 1] > spread[:, 0, 1] ** 2
             rows = rows[(used < 2) | (fills_plane & ((used < 3) | (np.linalg.det(spread) > 0)))]
         return patterns[rows], owners[rows]
+
+    def _fingerprints(
+        self, units: np.ndarray, owners: np.ndarray
+    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray | int]]:
+        """Some rows, their fingerprints, and how many of those belong to K. A large group is read coset by coset."""
+        if len(self.group) * len(self.group.cell) <= _SMALL_ACTION:
+            yield slice(None), self.group.fingerprints(units), self._orders[owners]
+            return
+        starts = np.searchsorted(owners, np.arange(len(self.families) + 1)).tolist()
+        for family, (start, stop) in zip(self.families, pairwise(starts), strict=True):
+            if start < stop:
+                yield slice(start, stop), *self.group.coset_fingerprints(units[start:stop], family.subgroup.members)

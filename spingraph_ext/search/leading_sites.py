@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from spingraph_ext.lattice.tolerances import NEGLIGIBLE, ZERO_RESIDUAL
+from spingraph_ext.lattice.tolerances import ZERO_RESIDUAL
 from spingraph_ext.search.constraints import Constraints
 from spingraph_ext.search.family import FamilyArrays
+from spingraph_ext.search.sampling import PROJECTOR_NOISE, signed_lines
 
 _NO_MOMENT = 1e-10  # the squared size of the moments that a site can have along an axis that is forbidden to it
-_NOISE = 1e-12  # entries of a projector under this are zero
 
 
 class LeadingSites(ABC):
@@ -34,7 +34,7 @@ class LeadingSites(ABC):
     def lines(self) -> np.ndarray:
         """The unit vectors (orbits, 3) along which the moments lie if all ranks are 1, none opposed to the first."""
         lines = self._last_axes()
-        return lines * np.where(lines @ lines[0] < -NEGLIGIBLE, -1, 1)[:, None]
+        return signed_lines(lines, lines[0])
 
 
 class FreeSites(LeadingSites):
@@ -52,7 +52,7 @@ class FreeSites(LeadingSites):
         fixing = (images[:, leaders] == leaders).T
         sums = (fixing @ subgroup.spins.reshape(-1, 9)).reshape(-1, 3) @ subgroup.allowed_axes
         projectors = sums.reshape(-1, 9) / fixing.sum(1, keepdims=True)
-        projectors[np.abs(projectors) < _NOISE] = 0
+        projectors[np.abs(projectors) < PROJECTOR_NOISE] = 0
         ranks = (projectors[:, ::4].sum(1) + 0.5).astype(int)  # the trace
         has_moment = ranks.nonzero()[0]
         self.sites, self.projectors = leaders[has_moment], projectors[has_moment].reshape(-1, 3, 3)

@@ -104,13 +104,3 @@ def _double_root(blocks: np.ndarray, solution: np.ndarray, start: np.ndarray) ->
 def freedom(blocks: np.ndarray, solution: np.ndarray) -> int:
     """The dimension of the set of solutions near one."""
     return len(solution) - int((np.linalg.svd(_jacobians(blocks, solution), compute_uv=False) > NEGLIGIBLE).sum())
-
-
-def rotations_of(irreps: tuple[np.ndarray, ...]) -> int:
-    """How many independent rotations of the spin axes keep a family that has these irreps on them.
-
-    They mix copies of one irrep, or turn the plane of a complex one.
-    """
-    copies = max((sum(other is irrep for other in irreps) for irrep in irreps), default=0)
-    planes = sum(irrep.shape[1] == 2 and np.linalg.det(irrep).min() > 0 for irrep in irreps)
-    return int(copies * (copies - 1) // 2 + planes)

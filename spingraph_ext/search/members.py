@@ -1,7 +1,7 @@
 """Step 6: members of a family under the physical constraints, which act on its coefficients and never on one site."""
 
 from collections.abc import Iterator
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
@@ -10,23 +10,22 @@ from spingraph_ext.search.constraints import Constraints
 from spingraph_ext.search.exact import Members, batch_size, exact_members
 from spingraph_ext.search.family import FamilyArrays
 from spingraph_ext.search.leading_sites import TiedSites, leading_sites
-from spingraph_ext.search.lengths import equalised, freedom, rotations_of, sharpened
+from spingraph_ext.search.lengths import equalised, freedom, sharpened
+from spingraph_ext.search.sampling import (
+    NEAR_SYMMETRY,
+    RANDOM_STARTS,
+    aligned_moments,
+    free_turns,
+    random_source,
+    trial_lines,
+)
 from spingraph_ext.search.signs import batched_signs, sign_solutions
-from spingraph_ext.search.trial_moments import aligned_moments, trial_lines
 
-_RANDOM_STARTS = 4  # where each orbit turns by itself, so that every start is a solution
 _SOLVER_STARTS = 24  # where orbits are tied together
 _FREE_ROUNDS = 8  # of random members with free lengths, before a family is given up
-_NEAR_SYMMETRY = 2e-3  # a solver's result that is this close to a more symmetric pattern counts as that pattern
 _CLEAR_GAPS = (0.05, 1e-5)  # a random member should be plainly less symmetric than others, and failing that, measurably
 SHORTEST_FREE = 0.4  # of the wanted length, for the random lengths of a generic member
 SPREAD = 0.3  # of moments about their common direction, in a generic ferromagnet
-
-
-@lru_cache(maxsize=1024)
-def _seeds(*numbers: int) -> np.random.SeedSequence:
-    """Mixing the numbers takes longer than a small family's search, and many families have the same."""
-    return np.random.SeedSequence(numbers)
 
 
 class MemberSearch:
@@ -41,8 +40,7 @@ class MemberSearch:
 
     @cached_property
     def _random(self) -> np.random.Generator:
-        seeds = _seeds(self.constraints.seed, self.leading.dimension, len(self.family.subgroup.members))
-        return np.random.Generator(np.random.PCG64(seeds))
+        return random_source(self.family, self.leading.dimension, self.constraints.seed)
 
     @property
     def free_signs(self) -> int:
@@ -91,27 +89,27 @@ class MemberSearch:
     def _turned_members(self, aligned: np.ndarray) -> Members:
         """Where each orbit turns by itself, any unit moments give a member. Random ones serve if aligned ones fail."""
         leading = self.leading
-        patterns = self._exact(leading.members(aligned), _NEAR_SYMMETRY)
+        patterns = self._exact(leading.members(aligned), NEAR_SYMMETRY)
         if not len(patterns):
-            patterns = self._exact(leading.members(self._random_moments(_RANDOM_STARTS)), _NEAR_SYMMETRY)
-        isolated = leading.dimension - len(leading.sites) <= rotations_of(self.family.subgroup.irreps)
+            patterns = self._exact(leading.members(self._random_moments(RANDOM_STARTS)), NEAR_SYMMETRY)
+        isolated = leading.dimension - len(leading.sites) <= free_turns(self.family.subgroup.irreps)
         return Members(patterns, isolated and not leading.has_empty_sites)
 
     def _solved_members(self, tied: TiedSites, aligned: np.ndarray) -> Members:
         """Random starts count only where aligned ones give nothing, or could miss one of a finite set."""
         solutions = equalised(tied.blocks, tied.coefficients(aligned))
-        patterns = self._exact(tied.patterns(solutions), _NEAR_SYMMETRY)
+        patterns = self._exact(tied.patterns(solutions), NEAR_SYMMETRY)
         starts = tied.coefficients(self._random_moments(_SOLVER_STARTS))
         solutions = np.vstack([solutions, equalised(tied.blocks, starts)])
-        rotations = rotations_of(self.family.subgroup.irreps)
+        rotations = free_turns(self.family.subgroup.irreps)
         isolated = bool(len(solutions)) and freedom(tied.blocks, solutions[-1]) <= rotations
         if not len(patterns) or isolated:
-            patterns = self._exact(tied.patterns(solutions), _NEAR_SYMMETRY)
+            patterns = self._exact(tied.patterns(solutions), NEAR_SYMMETRY)
         if (
             len(patterns)
             and (sharper := sharpened(tied.blocks, tied.coefficients(patterns[:, tied.sites]))) is not None
         ):
-            patterns = self._exact(tied.patterns(sharper), _NEAR_SYMMETRY)
+            patterns = self._exact(tied.patterns(sharper), NEAR_SYMMETRY)
         return Members(patterns, isolated and not tied.has_empty_sites)
 
     def _random_moments(self, count: int) -> np.ndarray:
@@ -123,7 +121,7 @@ class MemberSearch:
     def _free_members(self) -> np.ndarray:
         """A few generic members, scaled as a whole so that the longest moment has its wanted length."""
         for _ in range(_FREE_ROUNDS):
-            moments = self._random_moments(_RANDOM_STARTS)
+            moments = self._random_moments(RANDOM_STARTS)
             if self.constraints.kinds == ("ferromagnet",):  # lean them all one way
                 moments = SPREAD * moments + self._random.normal(size=3) @ self.leading.projectors
             members = self.leading.members(moments * self._random.uniform(SHORTEST_FREE, 1, (*moments.shape[:2], 1)))

@@ -6,11 +6,9 @@ then follows from its stabiliser. Tests check that this gives the same orderings
 
 import numpy as np
 
-from spingraph_ext.groups.compatible import CompatibleGroup, matches_identity, normalised
+from spingraph_ext.groups.compatible import CompatibleGroup
 from spingraph_ext.groups.isotropy import Isotropy
-from spingraph_ext.lattice.tolerances import SAME_FINGERPRINT
 from spingraph_ext.search.constraints import Constraints
-from spingraph_ext.search.exact import first_of_each_class
 from spingraph_ext.search.family import FamilyArrays
 from spingraph_ext.search.signs import all_signs
 from spingraph_ext.vocabulary import SpinOrder
@@ -27,22 +25,23 @@ def applies(group: CompatibleGroup, constraints: Constraints) -> bool:
 
 def orderings(group: CompatibleGroup) -> tuple[np.ndarray, list[FamilyArrays]]:
     """One pattern (b, N, 3) of each class that needs the whole cell, and its family."""
-    signs = all_signs(len(group.cell))
-    patterns = np.zeros((*signs.shape, 3))
-    patterns[:, :, 2] = signs
-    fingerprints = group.fingerprints(normalised(patterns))
-    rows = np.array(first_of_each_class(fingerprints))
+    size, signs = len(group.cell), all_signs(len(group.cell))
+    # A pattern is the binary number of its down spins, which is its row. Each image is reversed if site 0 is down.
+    images = (signs < 0) @ 2.0 ** (size - 1 - group.permutations.T)
+    images = np.minimum(images, 2**size - 1 - images)
+    rows = np.flatnonzero(images.min(1) == images[:, 0])
     # An element that keeps a pattern multiplies it by ±1, the sign at the image of site 0. That is K's irrep.
-    keeps = matches_identity(fingerprints[rows], SAME_FINGERPRINT)
-    characters = keeps * signs[rows][:, group.permutations[:, 0]] + 0.0  # (b, order), zero outside K
+    characters = (images[rows] == rows[:, None]) * signs[rows][:, group.permutations[:, 0]] + 0.0  # zero outside K
     needs_whole_cell = ~((characters > 0) & group.pure_translations).any(1)
+    characters, patterns = characters[needs_whole_cell], np.zeros((needs_whole_cell.sum(), size, 3))
+    patterns[:, :, 2] = signs[rows[needs_whole_cell]]
+    dimensions = np.rint(characters @ group.site_characters / np.abs(characters).sum(1)).astype(int).tolist()
     known: dict[bytes, FamilyArrays] = {}
     families = []
-    for character in characters[needs_whole_cell]:
+    for character, dimension in zip(characters, dimensions, strict=True):
         if (key := character.tobytes()) not in known:
-            members = np.flatnonzero(character)
-            every, dimension = np.arange(len(members)), round(character @ group.site_characters / len(members))
-            irrep = character[members, None, None]
+            members = character.nonzero()[0]
+            every, irrep = np.arange(len(members)), character[members].reshape(-1, 1, 1)
             known[key] = FamilyArrays(Isotropy(group, members, every, dimension, (irrep,), every))
         families.append(known[key])
-    return patterns[rows[needs_whole_cell]], families
+    return patterns, families

@@ -25,7 +25,7 @@ class _WayBack:
     group: CompatibleGroup  # the user's
     elements: np.ndarray  # (order,) the user's element for each standard one
     sources: np.ndarray  # (N,) the standard site for each of the user's
-    turn: np.ndarray  # (3, 3) on rows of moments
+    setting: Setting
 
 
 class StandardRequest:
@@ -37,6 +37,7 @@ class StandardRequest:
         self._setting = standard_setting(given.parent)
         self.atoms = self._setting.atoms  # the user's atom for each standard one
         self._ways: dict[CompatibleGroup, _WayBack] = {}
+        self._settings: dict[int, Setting] = {}
         self._families: dict[FamilyArrays, FamilyArrays] = {}
 
         # Each proper operation lays the description over the crystal in another way, and so turns q and the supercell.
@@ -93,17 +94,21 @@ class StandardRequest:
     ) -> tuple[CompatibleGroup, np.ndarray]:
         """The user's group for a standard one, and a pattern (N, 3) of its cell as `pattern` gives it."""
         way = self._way_back(group)
-        pattern = pattern[way.sources] @ way.turn if oriented or group.magnetic else pattern[way.sources]
-        components = pattern[:, ::-1].ravel()
-        leading = components[np.argmax(np.abs(components) > _CLEAR_COMPONENT)]
+        pattern = pattern.take(way.sources, axis=0)
+        if oriented or group.magnetic:
+            pattern = pattern @ way.setting.turn
+        components = (x for moment in pattern for x in reversed(moment.tolist()))
+        leading = next((x for x in components if abs(x) > _CLEAR_COMPONENT), 1.0)
         return way.group, pattern if leading > 0 else 0.0 - pattern
 
     def _way_back(self, group: CompatibleGroup) -> _WayBack:
         if group not in self._ways:
             # Of the equivalent lattices, the user gets the one that is plainest in their own cell.
-            forms = [hermite(group.cell.form @ basis) for basis in self._bases]
+            forms = [hermite(vectors) for vectors in group.cell.form @ self._bases]
             best = min(range(len(forms)), key=lambda way: plainness(forms[way]))
-            self._ways[group] = self._mapped(group, self._setting.after(self._operations[best]), forms[best])
+            if best not in self._settings:
+                self._settings[best] = self._setting.after(self._operations[best])
+            self._ways[group] = self._mapped(group, self._settings[best], forms[best])
         return self._ways[group]
 
     def _mapped(self, group: CompatibleGroup, setting: Setting, form: np.ndarray) -> _WayBack:
@@ -122,4 +127,4 @@ class StandardRequest:
         if group.magnetic:  # a grey group lists the operations, and then the same with time reversal
             operations = operations + len(given.parent.rotations) * (np.linalg.det(group.spins) < 0)
         elements = target.find(operations, shifts + group.shifts @ setting.basis)
-        return _WayBack(target, elements, np.argsort(sites), setting.turn)
+        return _WayBack(target, elements, np.argsort(sites), setting)

@@ -11,11 +11,12 @@ import numpy as np
 from spingraph_ext.chemistry.descriptors import Environment
 from spingraph_ext.chemistry.sites import Chemistry
 from spingraph_ext.graph.fourier import support
+from spingraph_ext.labels.exact import exact_symmetries
 from spingraph_ext.lattice.integer import IDENTITY
 from spingraph_ext.search.batching import batches
 from spingraph_ext.search.candidates import Candidate, Candidates
 from spingraph_ext.search.constraints import Constraints
-from spingraph_ext.search.equivalence import Equivalence, Mark
+from spingraph_ext.search.equivalence import Mark
 from spingraph_ext.search.finishing import Finisher, RankedStructure
 from spingraph_ext.search.hidden import warn_of_hidden_altermagnets
 from spingraph_ext.search.pool import Pool, draw
@@ -25,11 +26,11 @@ from spingraph_ext.search.ranking.prior import Prior
 from spingraph_ext.search.ranking.scoring import ScoredBatch, Scorer
 from spingraph_ext.search.request import Request
 from spingraph_ext.search.verify import verify
-from spingraph_ext.vocabulary import SpinOrder
+from spingraph_ext.vocabulary import KINDS, SpinOrder
 
 EARLY_PLACES = 32
 _MOST_AHEAD = 2048  # candidates that are finished before they are asked for
-_PART_AHEAD = 4  # and they are at most one in so many of those before, unless all will be taken
+_PART_AHEAD = 4  # and they are at most one in so many of those given, unless more are expected
 _BONDS = 20  # roughly, of one site; names and shells have an entry for each
 
 
@@ -47,26 +48,37 @@ class Stream:
         self.request, self.constraints = request, replace(constraints, orders=request.orders, kinds=request.kinds)
         warn_of_hidden_altermagnets(request, self.constraints)
         self.candidates = Candidates(request, self.constraints, exhaustive)
-        self._source, self._exhaustive = iter(self.candidates), exhaustive
+        self._source = iter(self.candidates)
         self._ready: deque[RankedStructure] = deque()
         self._finisher = Finisher(request, self.constraints)
         self.scorer = Scorer(Environment(chemistry.on(request.parent), request.sites), prior)
 
-    def __iter__(self) -> Iterator[RankedStructure]:
-        """The ferromagnet if no q is given, the prior's picks, and then one or more members of every other family."""
-        first = self._structures(self._pick(candidate) for candidate in self.pool.ferromagnets)
-        yield from islice(chain(first, self.picks()), EARLY_PLACES)
+    def structures(self, expected: int | None) -> Iterator[RankedStructure]:
+        """The ferromagnet if no q is given, the prior's picks, and then one or more members of every other family.
+
+        The reader will take `expected` structures, or all. That only decides how many are finished at once.
+        """
+        picks = chain(self.pool.ferromagnets, self._best_of_pool())
+        early, late, given = islice(self._wanted_picks(picks), EARLY_PLACES), self._late_candidates(), 0
+        while True:
+            wanted = _MOST_AHEAD if expected is None else max(1, expected - given, (given - expected) // _PART_AHEAD)
+            count = min(wanted, _MOST_AHEAD)
+            picked = [candidate for candidate, _ in islice(early, count)]
+            further = list(islice(late, count - len(picked)))
+            if not picked and not further:
+                return
+            self._ready.extend(self._finished(picked + self._new(further)))
+            given += len(self._ready)
+            while self._ready:
+                yield self._ready.popleft()
+
+    def _late_candidates(self) -> Iterator[Candidate]:
+        """What is needed to stand for every family, once the early places are filled; repeats included."""
         self.candidates.early = False
         chances = np.concatenate([np.zeros(0), *(one.chances for one in self._scored)])
         pooled = [self.pool.candidates[row] for row in np.argsort(-chances, kind="stable")]
         rest = chain(pooled, self.pool.others, (candidate for _, candidate in self._source))
-        needed = (candidate for candidate in rest if not candidate.optional)
-        done = EARLY_PLACES
-        while ahead := list(islice(needed, self._reach(done))):
-            done += len(ahead)
-            self._ready.extend(self._finished(ahead))
-            while self._ready:
-                yield self._ready.popleft()
+        yield from (candidate for candidate in rest if not candidate.optional)
 
     def waiting(self) -> int:
         """Roughly how many more structures there are."""
@@ -74,8 +86,9 @@ class Stream:
 
     def picks(self) -> Iterator[RankedStructure]:
         """Structures of the pool with their probabilities, each the one that adds the most to the list so far."""
-        places = self.pool.places
-        return self._structures(self._pick(places[part.batch][row]) for part, row in iter(self._picker.best, None))
+        for candidate, probability in self._wanted_picks(self._best_of_pool()):
+            for found in self._finished([candidate]):
+                yield replace(found, probability=probability)
 
     def ferromagnet(self) -> RankedStructure | None:
         """Pick the structure whose moments are all parallel, unless it has been given. It need not hold the given q."""
@@ -88,12 +101,15 @@ class Stream:
 
     @cached_property
     def pool(self) -> Pool:
-        return draw(self._source, Equivalence(self.candidates.crystal_group))
+        return draw(self._source, self._finisher.classes.afresh())
 
     @cached_property
     def _scored(self) -> list[ScoredBatch]:
         """A structure that lacks some of the given q falls far back."""
         waves, pooled = self.request.waves, self.pool.batches
+        for group in dict.fromkeys(candidate.family.group for candidate in self.pool.candidates):
+            self.scorer.classes(group.magnetic).adopt(group)
+            self._finisher.adopt(group)
         penalties: np.ndarray | float = 0.0
         if waves is not None and pooled:
             held = [support(one.cell, waves.select(waves.fit(one.cell.form)), one.patterns).sum(1) for one in pooled]
@@ -108,21 +124,24 @@ class Stream:
         pairs = zip(self._scored, groups, strict=True)
         return Picker([OpenChances(one.batch, coverage * one.chances, g, self.constraints.lengths) for one, g in pairs])
 
-    def _pick(self, candidate: Candidate) -> tuple[Candidate, float]:
-        return candidate, self._picker.take(candidate.family.cell, candidate.pattern)
+    def _best_of_pool(self) -> Iterator[Candidate]:
+        for part, row in iter(self._picker.best, None):
+            yield self.pool.places[part.batch][row]
 
-    def _reach(self, done: int) -> int:
-        """How many candidates to finish at once, after so many. A reader who may stop waits for few extra ones."""
-        return _MOST_AHEAD if self._exhaustive else min(_MOST_AHEAD, done // _PART_AHEAD)
+    def _wanted_picks(self, candidates: Iterable[Candidate]) -> Iterator[tuple[Candidate, float]]:
+        """Pick each in turn, and give those that are new and of a wanted kind, with their probabilities."""
+        for candidate in candidates:
+            probability = self._picker.take(candidate.family.cell, candidate.pattern)
+            if self._new([candidate]) and (self.request.kinds == KINDS or self._has_wanted_kind(candidate)):
+                yield candidate, probability
 
-    def _structures(self, picks: Iterable[tuple[Candidate, float]]) -> Iterator[RankedStructure]:
-        for candidate, probability in picks:
-            for found in self._finished([candidate]):
-                yield replace(found, probability=probability)
+    def _has_wanted_kind(self, candidate: Candidate) -> bool:
+        whole = self._finisher.spin_classes.whole_group(candidate.family.cell)
+        return exact_symmetries(whole, candidate.pattern[None])[0].kind in self.request.kinds
 
     def _finished(self, candidates: list[Candidate]) -> list[RankedStructure]:
-        """Those that are new and of a wanted kind, verified and labelled, in their order."""
-        candidates, found = self._new(candidates), dict[int, RankedStructure]()
+        """Those that are of a wanted kind, verified and labelled, in their order."""
+        found: dict[int, RankedStructure] = {}
         for places, batch in _batches(candidates):
             families, patterns = [one.family for one in batch], np.array([one.pattern for one in batch])
             verify(families, np.array([one.member for one in batch]), self.constraints)
@@ -134,7 +153,7 @@ class Stream:
         classes, marks = self._finisher.classes, dict[int, Mark]()
         for places, batch in _batches(candidates):
             group, patterns = batch[0].family.group, np.array([one.pattern for one in batch])
-            classes.adopt(group)
+            self._finisher.adopt(group)
             marks.update(zip(places, classes.marks(group.cell, patterns), strict=True))
         return [candidate for place, candidate in enumerate(candidates) if classes.is_new_mark(marks[place])]
 
