@@ -1,7 +1,6 @@
 """`spingraph families`: a table of the families, the general member of each, their mcifs and their graph."""
 
 import argparse
-from io import BytesIO
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +13,6 @@ if TYPE_CHECKING:
     from spingraph_ext.api.incommensurate.family import IncommensurateFamily
 
 _AMPLITUDES = "Fourier amplitudes in the primitive cell:"
-_PICTURES = ("png", "pdf", "svg")
 
 
 def add_parser(subparsers: Any) -> None:
@@ -100,21 +98,18 @@ def _check_files(args: argparse.Namespace) -> None:
         raise SpinGraphError("--output and --graph are for commensurate families. Leave them out, or give a fraction.")
     outputs.check_output(args)
     if args.graph is not None:
-        outputs.check_file("--graph", Path(args.graph), "groups.pdf", args)
-        if Path(args.graph).suffix[1:].lower() not in _PICTURES:
-            raise SpinGraphError(f"--graph {args.graph} names no picture format. End it in .png, .pdf or .svg.")
+        outputs.check_picture("--graph", Path(args.graph), "groups.pdf", args)
 
 
 def _write_files(families: "list[Family]", args: argparse.Namespace) -> list[str]:
     """The mcifs and the graph. The graph is drawn first, so that nothing is written if it is too large."""
     from spingraph_ext.api.family import Family
-    from spingraph_ext.io.atomic import write_bytes
 
-    notes, picture = [], BytesIO()
+    notes = []
     if args.graph is not None:
         from spingraph_ext.view.subgroups import plot_subgroups
 
-        plot_subgroups(families).savefig(picture, format=Path(args.graph).suffix[1:].lower(), dpi=130)
+        graph = plot_subgroups(families)
     if args.output is not None:
         notes += outputs.write_numbered(families, Family.write_mcif, args, noun="model")
         if not families[0]._magnetic:
@@ -123,6 +118,6 @@ def _write_files(families: "list[Family]", args: argparse.Namespace) -> list[str
                 "the spins. For models to refine, pass --symmetry msg."
             )
     if args.graph is not None:
-        write_bytes(args.graph, picture.getvalue(), overwrite=args.overwrite)
+        outputs.write_picture(graph, Path(args.graph), args)
         notes.append(f"Wrote {args.graph}.")
     return notes

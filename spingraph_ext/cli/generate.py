@@ -49,6 +49,7 @@ def run(args: argparse.Namespace) -> int:
         say("No structure meets these conditions. Allow a larger cell, or drop a condition.")
         return 1
     notes = [f"The list was cut at {len(structures)}. Pass a larger --limit, or --limit all."] if cut else []
+    figure = None if args.plot is None else _figure(structures[: outputs.PLOTTED])  # first, since it can be refused
     if args.output is not None:
         notes += outputs.write_structures(structures, args)
     if args.html is not None:
@@ -58,12 +59,26 @@ def run(args: argparse.Namespace) -> int:
         with progress("Writing the page", args.quiet) as report:
             write_page(structures, args.html, title=title, overwrite=args.overwrite, progress=report)
         notes.append(f"Wrote {args.html}.")
+    if figure is not None:
+        outputs.write_picture(figure, Path(args.plot), args)
+        part = f", with the first {outputs.PLOTTED}" if len(structures) > outputs.PLOTTED else ""
+        notes.append(f"Wrote {args.plot}{part}.")
     if not args.suggesting:  # scripts read one row from each line of generate's output
         notes, structures.notes = structures.notes + notes, []
     print(table_text(structures))
     for note in notes:
         say(note)
     return 0
+
+
+def _figure(structures: "StructureList") -> Any:
+    """One panel for each structure, with its rank, name and symmetry."""
+    from spingraph_ext.view.static import plot_structures
+
+    figure = plot_structures(structures)
+    for rank, axes in enumerate(figure.axes, 1):
+        axes.title.set_text(f"{rank}. {axes.get_title()}")
+    return figure
 
 
 def _search(args: argparse.Namespace, given: dict[str, Any]) -> tuple["StructureList", bool]:

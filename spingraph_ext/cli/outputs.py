@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Callable, Sequence
 from functools import partial
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from spingraph_ext.errors import SpinGraphError
 # The formats, each with the other names that people use for it. A DFT code gets a folder for each structure.
 CODES = {"vasp": ("incar",), "espresso": ("qe", "pw", "pw.x", "pwscf", "pwi", "quantum-espresso")}
 _FILES = {"mcif": ("magcif", "cif"), "scif": ("spincif",), "extxyz": ("xyz",), "json": (), "poscar": ()}
+PLOTTED = 12  # structures in the figure of --plot; a longer list is better read on the page of --html
 _PW_SETTINGS = '{"pseudopotentials": {"Fe": "Fe.upf"}, "input_data": {"ecutwfc": 80, "pseudo_dir": "pseudo"}}'
 _POSCAR_NOTE = (
     "VASP reads no moments from a POSCAR. The first line of each file is the MAGMOM line for its INCAR, which also "
@@ -31,6 +33,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--cell", **one_of("conventional", "own"), help="for mcif (default: conventional, but own with --supercell)")
     add_dft_options(add)
     add("--html", metavar="PAGE", help="write a page to sort, filter and view the structures offline")
+    add("--plot", metavar="PICTURE", help=f"draw the first {PLOTTED} structures: .png, .pdf or .svg")
     add("--overwrite", action="store_true", help="replace existing files")
 
 
@@ -63,6 +66,10 @@ def check(args: argparse.Namespace) -> None:
     check_output(args)
     if args.html is not None:
         check_file("--html", Path(args.html), "structures.html", args)
+    if args.plot is not None:
+        check_picture("--plot", Path(args.plot), "structures.png", args)
+        if args.html is not None and Path(args.html).resolve() == Path(args.plot).resolve():
+            raise SpinGraphError(f"{args.plot} is named for two outputs. Give each its own file.")
 
 
 def check_settings(args: argparse.Namespace) -> None:
@@ -93,6 +100,22 @@ def check_file(option: str, path: Path, example: str, args: argparse.Namespace) 
         _check_folder(path.parent)
     if os.path.lexists(path):
         _check_replaceable(path, args, is_folder=False)
+
+
+def check_picture(option: str, path: Path, example: str, args: argparse.Namespace) -> None:
+    """As `check_file`, for a file whose ending must name a picture format."""
+    check_file(option, path, example, args)
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise SpinGraphError(f"{option} {path} names no picture format. End it in .png, .pdf or .svg.")
+
+
+def write_picture(figure: Any, path: Path, args: argparse.Namespace) -> None:
+    """Write a matplotlib figure whole, in the format that the file's ending names."""
+    from spingraph_ext.io.atomic import write_bytes
+
+    figure.savefig(picture := BytesIO(), format=path.suffix[1:].lower(), dpi=130)
+    path.parent.mkdir(parents=True, exist_ok=True)  # it can be the folder of --output
+    write_bytes(path, picture.getvalue(), overwrite=args.overwrite)
 
 
 def write_structures(structures: Sequence[Any], args: argparse.Namespace) -> list[str]:

@@ -1,7 +1,6 @@
 """`spingraph solve`: from a neutron powder pattern to the magnetic structure."""
 
 import argparse
-from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +8,6 @@ from spingraph_ext.api.options import DEFAULT_SYMPREC
 from spingraph_ext.cli import options, outputs
 from spingraph_ext.cli.terminal import progress, say, table_text
 from spingraph_ext.errors import SpinGraphError
-
-_PICTURES = ("png", "pdf", "svg")
 
 
 def add_parser(subparsers: Any) -> None:
@@ -48,15 +45,12 @@ def run(args: argparse.Namespace) -> int:
     """Write the files, so that a closed pipe does not cost them, then print the table."""
     from spingraph_ext.diffraction import solve_pattern
     from spingraph_ext.diffraction.solutions import Solution
-    from spingraph_ext.io.atomic import write_bytes
     from spingraph_ext.io.files import read_crystal
 
     given, ions = options.library_options(args), _ions(args.ions or [])
     outputs.check_output(args)
     if args.plot is not None:
-        outputs.check_file("--plot", Path(args.plot), "fit.png", args)
-        if Path(args.plot).suffix[1:].lower() not in _PICTURES:
-            raise SpinGraphError(f"--plot {args.plot} names no picture format. End it in .png, .pdf or .svg.")
+        outputs.check_picture("--plot", Path(args.plot), "fit.png", args)
     crystal = read_crystal(args.file, block=args.block)
     with progress("Families", args.quiet) as report:
         solutions = solve_pattern(
@@ -68,10 +62,7 @@ def run(args: argparse.Namespace) -> int:
     if args.plot is not None:
         from spingraph_ext.view.pattern_plot import plot_pattern
 
-        picture = BytesIO()
-        plot_pattern(solutions).savefig(picture, format=Path(args.plot).suffix[1:].lower(), dpi=130)
-        Path(args.plot).parent.mkdir(parents=True, exist_ok=True)  # it can be the folder of --output
-        write_bytes(args.plot, picture.getvalue(), overwrite=args.overwrite)
+        outputs.write_picture(plot_pattern(solutions), Path(args.plot), args)
         notes.append(f"Wrote {args.plot}.")
     if solutions:
         print(table_text(solutions))

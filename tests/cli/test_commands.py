@@ -104,6 +104,12 @@ def test_vasp_input_follows_the_parent(run, monkeypatch, words, coupled):
     assert np.linalg.norm(list(np.atleast_1d(incar["MAGMOM"][0]))) == pytest.approx(2.5, abs=1e-3)
 
 
+def test_the_list_is_drawn_with_its_ranks(run):
+    code, _, err = run("suggest MnF2.cif --limit 2 -o runs --plot runs/list.svg")
+    drawn = Path("runs/list.svg").read_text(encoding="utf-8")
+    assert code == 0 and "Wrote runs/list.svg." in err and "1. altermagnet" in drawn and "<!-- 2. " in drawn
+
+
 def test_overwriting_is_asked_for_and_leftovers_are_named(run):
     run("generate Fe.cif --limit 2 -o runs")
     Path("runs/Fe_001.mcif").write_text("mine")
@@ -118,6 +124,8 @@ def test_overwriting_is_asked_for_and_leftovers_are_named(run):
     [
         ("-o .", "Fe_077.mcif exists already"),
         ("--html Co.cif", "exists already"),
+        ("--plot list.jpg", "names no picture format"),
+        ("--plot list.svg --html list.svg", "two outputs"),
         ("--html Fe.cif --overwrite", "is the input file"),
         ("--html absent/page.html", "absent is not a folder"),
         ("-o Co.cif/runs", "Co.cif is not a folder"),
