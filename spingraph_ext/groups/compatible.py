@@ -16,6 +16,7 @@ from spingraph_ext.lattice.tolerances import ROUNDING, ROUNDING_DIGITS
 
 _TABLE_BATCH = 2**19  # entries of the Cayley table that are made at once
 _SMALL_TABLE = 128  # the order up to which its entries are as wide as an index, which is quicker to use
+_MANY_IMAGES = 2**19  # order × sites, past which permutations are held in half the memory
 _MOST_READ_DIRECTLY = 2**13  # order × sites, up to which one matrix gives fingerprints soonest; see `Probe`
 _FEWEST_TRANSLATIONS = 4  # for two tables to be clearly smaller than that matrix
 _NARROW = 8  # cells for each wave of Q, from which it pays to work in a basis of V_Q
@@ -25,7 +26,7 @@ _KEEPS_PATTERN = 1e-7  # between fingerprints of a finished pattern, which a sol
 def allowed_operations(group: ParentGroup, cell: MagneticCell, waves: Waves | None) -> np.ndarray:
     """The places in the parent group of the operations that preserve the superlattice and the set Q."""
     keep = cell.preserving
-    if waves is not None:
+    if waves is not None and np.count_nonzero(waves.numerators):  # every operation keeps Γ
         keep = keep & waves.preserved_by(cell.parent.rotations)
     return keep[group.operations].nonzero()[0]
 
@@ -34,6 +35,22 @@ def compatible_order(group: ParentGroup, cell: MagneticCell, waves: Waves | None
     """An upper bound on the order of the compatible group, without building it. It is exact for an unnamed parent."""
     shared = volume(hermite(np.vstack([group.lattice, cell.form])))
     return len(allowed_operations(group, cell, waves)) * cell.cells // shared
+
+
+def _named_elements(group: ParentGroup, cell: MagneticCell, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each element, its place in a named parent group and its primitive cell, from the places that are kept."""
+    matrices, labels, _ = group.spin_table
+    reachable = hermite(np.vstack([group.lattice, cell.form]))
+    steps = cell.points[is_integer(cell.points @ np.linalg.inv(reachable)).all(1)]
+    cells = cell_index(cell.form, steps[:, None] + group.shifts[kept]).ravel()
+    kept = np.tile(kept, len(steps))
+    # The group's own cell may be the larger one, and then elements repeat.
+    codes = (cells * len(cell.parent.rotations) + group.operations[kept]) * len(matrices) + labels[kept]
+    first = np.unique(codes, return_index=True)[1]
+    # Representatives of classes use early elements: short translations, and spin matrices near the identity.
+    nearness = (group.spins[kept[first]] * (np.diag([3, 2, 1]) + 1)).sum((1, 2)).round(ROUNDING_DIGITS)
+    first = first[np.lexsort((-nearness, group.operations[kept[first]], cells[first]))]
+    return kept[first], cells[first]
 
 
 def normalised(patterns: np.ndarray) -> np.ndarray:
@@ -61,22 +78,13 @@ class CompatibleGroup:
         self.magnetic, self.named, self.free_axes = group.magnetic, group.named, group.free
         self.kept_waves = waves  # the set that the elements permute; `waves` are those of it that fit the cell
         self.waves = None if waves is None else waves.select(waves.fit(cell.form))
-        kept = allowed_operations(group, cell, waves)
-        matrices, labels, _ = group.spin_table
+        kept, labels = allowed_operations(group, cell, waves), group.spin_table[1]
         # Each kept operation is followed by each translation of the parent group, modulo the magnetic cell.
-        steps = cell.points
         if group.named:
-            reachable = hermite(np.vstack([group.lattice, cell.form]))
-            steps = steps[is_integer(steps @ np.linalg.inv(reachable)).all(1)]
-        cells = cell_index(cell.form, steps[:, None] + group.shifts[kept]).ravel()
-        kept = np.concatenate([kept] * len(steps))
-        if group.named:  # its own cell may be the larger one, and then elements repeat
-            codes = (cells * len(cell.parent.rotations) + group.operations[kept]) * len(matrices) + labels[kept]
-            first = np.unique(codes, return_index=True)[1]
-            # Representatives of classes use early elements: short translations, and spin matrices near the identity.
-            nearness = (group.spins[kept[first]] * (np.diag([3, 2, 1]) + 1)).sum((1, 2)).round(ROUNDING_DIGITS)
-            first = first[np.lexsort((-nearness, group.operations[kept[first]], cells[first]))]
-            kept, cells = kept[first], cells[first]
+            kept, cells = _named_elements(group, cell, kept)
+        else:
+            cells, places = np.divmod(np.arange(cell.cells * len(kept)), len(kept))
+            kept = kept[places]
         self.operations, self._cells, self._labels = group.operations[kept], cells, labels[kept]
         self.shifts, self.spins = cell.points[cells], group.spins[kept]
 
@@ -101,8 +109,9 @@ class CompatibleGroup:
             moved = self._addition[self._cells[:, None, None], cells[self.operations]]
             return (cell.cells * atoms[self.operations, :, None] + moved).reshape(len(self), -1)
         kept = self.operations[: len(self) // cell.cells]
-        moved = self._addition.take(cells[kept], axis=1)  # (translations, kept, atoms, cells)
-        moved += cell.cells * atoms[kept, :, None]
+        addition = self._addition.astype(np.int32) if len(self) * len(cell) > _MANY_IMAGES else self._addition
+        moved = addition.take(cells[kept], axis=1)  # (translations, kept, atoms, cells)
+        moved += cell.cells * atoms[kept, :, None].astype(moved.dtype)
         return moved.reshape(len(self), -1)
 
     @cached_property
@@ -142,9 +151,13 @@ class CompatibleGroup:
 
         {O‖g|T} {O'‖g'|T'} = {O O'‖g g'|T + R T' + t(g, g')}, where t is the offset in `ParentCell.products`.
         """
-        operations = self.cell.parent.products[0][self.operations[left]][:, self.operations[right]]
-        spins = self.parent_group.spin_table[2][self._labels[left]][:, self._labels[right]]
-        cells = self._addition[self._cells[left, None], self._rotated_cells[:, right][self.operations[left]]]
+        first = self.operations[left]
+        spins = cells = np.zeros((), dtype=int)
+        operations = self.cell.parent.products[0].take(first, 0).take(self.operations[right], 1)
+        if len(self.free_axes) < 3:
+            spins = self.parent_group.spin_table[2].take(self._labels[left], 0).take(self._labels[right], 1)
+        if self.cell.cells > 1:
+            cells = self._addition[self._cells[left, None], self._rotated_cells.take(right, 1).take(first, 0)]
         return self._places[operations, spins, cells]
 
     def cayley_table(self) -> CayleyTable:

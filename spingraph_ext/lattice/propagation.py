@@ -162,6 +162,8 @@ class Waves:
     @cached_property
     def lattice(self) -> np.ndarray:
         """The translations that give no wave a phase, in Hermite form: the smallest commensurate cell."""
+        if self.denominator == 1:
+            return IDENTITY.copy()
         dual = hermite(np.concatenate([self.denominator * IDENTITY, self.numerators]))
         return hermite(rounded(np.linalg.inv(dual).T * self.denominator))
 
@@ -184,6 +186,8 @@ class Waves:
 
     def rotated(self, rotations: np.ndarray) -> np.ndarray:
         """The place (g, m) of R^-T q for each integer rotation R, or -1 where it leaves the set."""
+        if len(self) == 1:  # R^T keeps a wave just when its inverse does
+            return self.find(self.numerators @ rotations)
         return self.find(self.numerators @ rounded(np.linalg.inv(rotations)))
 
     def preserved_by(self, rotations: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ leads from an atom to its own copy along it. That holds in any cell, however it 
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import compress
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from spingraph_ext.lattice.tolerances import NEGLIGIBLE
 VACUUM = 8.0  # Å between atoms; a gap this wide carries no exchange that DFT could resolve
 _BOND = 3.5  # Å; links this short already join most solids, and are ten times fewer
 _STRIDE = 3.0  # Å between the points of a straight path, at which a chain of atoms is sought
+_MOST_GAPS = 10**6  # between those points and the atoms
 _HALF_WAY = 1e-3  # so that a vector which leans by just half a cell is left as it is
 
 
@@ -43,13 +45,13 @@ class Extent:
 def extent_of(parent: ParentCell, vacuum: float = VACUUM) -> Extent:
     """The directions that are periodic and not cut by a gap of `vacuum` Å or more."""
     reach = vacuum - NEGLIGIBLE
-    short = (reducing_matrix(parent.lattice, parent.periodic) @ parent.lattice)[list(parent.periodic)]
     whole = Extent(IDENTITY, parent.periodic, np.zeros((len(parent.kinds), 3), dtype=int))
-    if all(_has_straight_chain(parent, vector, reach) for vector in short):
+    repeating = list(compress(parent.lattice, parent.periodic))
+    if all(_has_straight_chain(parent, vector, reach) for vector in repeating):
         return whole
     for length in (min(_BOND, reach), reach):
         translations, moves = _linked_translations(parent, length)
-        if len(translations) == len(short):
+        if len(translations) == len(repeating):
             return whole
     return Extent(*_adapted_basis(parent, translations), moves)
 
@@ -63,6 +65,8 @@ def _has_straight_chain(parent: ParentCell, vector: np.ndarray, reach: float) ->
     if length < reach:
         return True
     count = math.ceil(length / _STRIDE)
+    if count * len(parent.kinds) > _MOST_GAPS:
+        return False
     path = np.arange(count + 1)[:, None] / count * vector  # from the first atom
     gaps = (parent.positions - parent.positions[0]) - (path @ np.linalg.inv(parent.lattice))[:, None]
     gaps = (gaps - np.rint(gaps) * parent.periodic) @ parent.lattice  # (path, atoms, 3): to a near copy of each atom
