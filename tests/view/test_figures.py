@@ -3,7 +3,6 @@
 from collections import Counter
 from io import BytesIO
 
-import magnets
 import matplotlib.image
 import numpy as np
 import pytest
@@ -13,6 +12,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.patches import FancyArrowPatch
 from pymatgen.core import Lattice, Structure
 
+import magnets
 import support
 from spingraph_ext import LimitError, SpinGraphError, enumerate_families, generate, view
 

@@ -3,13 +3,13 @@
 import shutil
 from io import BytesIO
 
-import magnets
 import matplotlib.image
 import numpy as np
 import pytest
 from ase import Atoms
 from scipy.spatial import KDTree
 
+import magnets
 import support
 from spingraph_ext import SpinGraphError, generate, identify, read_magnetic, suggest, view
 from spingraph_ext.adapters.convert import as_magnetic

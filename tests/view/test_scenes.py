@@ -3,7 +3,6 @@
 from collections import Counter
 from itertools import product
 
-import magnets
 import numpy as np
 import pytest
 from ase import Atoms
@@ -14,6 +13,7 @@ from matplotlib.colors import to_rgb
 from pymatgen.core import Lattice, Structure
 from scipy.spatial.transform import Rotation
 
+import magnets
 from spingraph_ext import LimitError, MagneticStructure, read_magnetic, write_magnetic
 from spingraph_ext.adapters.convert import as_magnetic
 from spingraph_ext.view.camera import camera, cameras
