@@ -125,7 +125,7 @@ def is_unconstrained(constraints: Constraints) -> bool:
 
 def _most_symmetric(request: Request, group: CompatibleGroup, trial: Trial) -> list[FamilyArrays]:
     """The trial's share of the families, by index and dimension. As many again come too if they tie with the last."""
-    families = list(map(FamilyArrays, isotropy_subgroups(group, request.orders)))
+    families = list(map(FamilyArrays, isotropy_subgroups(group, request.orders, trial.waves.pair_count)))
     sizes = [(len(family.subgroup.members), family.dimension) for family in families]  # which fix the cost
     examples = dict(zip(sizes, families, strict=True))
     costs = {size: round(family_cost(request, family), ROUNDING_DIGITS) for size, family in examples.items()}
@@ -136,17 +136,15 @@ def _most_symmetric(request: Request, group: CompatibleGroup, trial: Trial) -> l
         for cost, family in ranked:
             if taken == 2 * count or (taken >= count and cost > last_cost):
                 break
-            if (family.order is SpinOrder.COLLINEAR) == collinear and family.order in request.orders and _fits(family):
+            is_wanted = (family.order is SpinOrder.COLLINEAR) == collinear and family.order in request.orders
+            if is_wanted and _fills_orbits(family):
                 chosen.append(family)
                 taken, last_cost = taken + 1, cost
     return chosen
 
 
-def _fits(family: FamilyArrays) -> bool:
-    """Whether it holds all the waves of its group, and has moments on all the sites of an orbit or on none."""
-    assert family.waves is not None
-    if family.waves.pair_count > 1 and len(family.held_waves) < len(family.waves):
-        return False
+def _fills_orbits(family: FamilyArrays) -> bool:
+    """Whether it has moments on all the sites of each orbit of the crystal, or on none."""
     has_moment = np.abs(family.generic).max(1) > _FULL_LENGTH
     if has_moment.all():
         return True

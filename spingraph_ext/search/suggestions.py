@@ -7,7 +7,8 @@ first places are filled from a shortlist of the likely ones. A list that goes on
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress, product
+from itertools import compress, islice, product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from spingraph_ext.chemistry.ordering import ion_table
 from spingraph_ext.chemistry.sites import Chemistry
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.integer import IDENTITY
+from spingraph_ext.lattice.tolerances import ROUNDING_DIGITS
 from spingraph_ext.search.blind_pool import BlindPool, is_unconstrained
 from spingraph_ext.search.constraints import Constraints
 from spingraph_ext.search.finishing import Finisher, RankedStructure
@@ -31,10 +33,16 @@ from spingraph_ext.search.setting import StandardRequest
 _MOST_IONS = 4  # distinct ones, past which all are taken to order together
 _LEAST_CHANCE, _MOST_PARTIAL = 0.08, 2  # of the choices of ions that are tried beside all of them
 _SAME_PART = 0.99  # the mean cosine at which a structure counts as holding the order of some of its ions
-_SHORTLIST_PLACES = 10
+_FIRST_PLACES = 15  # are filled from the shortlist
 # For a trial to be on the shortlist. Under magnetic space groups its chance is split among several orientations.
 _LEAST_TRIAL_CHANCE = {False: 0.005, True: 0.015}
 _NO_FIELD = 1e-6  # of the summed strengths of a site's bonds
+
+
+class _Pick(NamedTuple):
+    cell: MagneticCell
+    pattern: np.ndarray  # (N, 3), in the standard description
+    probability: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +96,8 @@ class Suggestions:
         self._partial, self._classes = partial, self.whole.classes(self.request.magnetic)
         # Under a condition such as a kind, the likely trials may hold nothing that meets it.
         self._is_short = is_unconstrained(self.constraints) and self.whole.has_bonds
-        self._taken: list[tuple[MagneticCell, np.ndarray, float]] = []  # from the shortlist, with their probabilities
-        self._listed = 0
+        self._taken: list[_Pick] = []  # from the shortlist
+        self._waiting: list[_Pick] = []  # of the first picks, those that have not been given yet
 
     def _likely_sites(self) -> list[tuple[np.ndarray, float]]:
         """All the magnetic sites, and then the likelier parts of them, each with its chance of being what orders."""
@@ -138,38 +146,50 @@ class Suggestions:
         """Open all the trials, and take from them what the picks so far would have taken."""
         self._is_short, self._picker = False, self._whole_picker()
         covered = self._picker.total()
-        for cell, pattern, _ in self._taken:
-            self._picker.take(cell, pattern)
+        for pick in self._taken:
+            self._picker.take(pick.cell, pick.pattern)
         # Those picks keep their probabilities, and so the rest must leave room for them.
-        self._picker.limit(covered * (1 - sum(probability for _, _, probability in self._taken)))
+        self._picker.limit(covered * (1 - sum(pick.probability for pick in self._taken)))
 
     def picks(self) -> Iterator[RankedStructure]:
-        while True:
-            if self._is_short and (self._listed >= _SHORTLIST_PLACES or self._picker.best() is None):
-                self._widen()
-            if (best := self._picker.best()) is None:
-                return
-            part, row = best
-            cell, pattern = self._completed(part, part.batch.patterns[row])
-            found = self._picked(cell, pattern)
+        return (found for found in map(self._finished, self._in_order()) if found.symmetry.kind in self.request.kinds)
+
+    def _in_order(self) -> Iterator[_Pick]:
+        """A candidate is picked for its own chance, but also takes those of its neighbours. So the first are sorted."""
+        first = islice(self._new_picks(), _FIRST_PLACES)
+        self._waiting = sorted(first, key=lambda pick: -round(pick.probability, ROUNDING_DIGITS))
+        while self._waiting:
+            yield self._waiting.pop(0)
+        if self._is_short:
+            self._widen()
+        yield from self._new_picks()
+
+    def _new_picks(self) -> Iterator[_Pick]:
+        for part, row in iter(self._picker.best, None):
+            pick = self._picked(*self._completed(part, part.batch.patterns[row]))
             part.chances[row] = 0
-            if found is not None and found.symmetry.kind in self.request.kinds:
-                yield found
+            if pick is not None:
+                yield pick
 
     def ferromagnet(self) -> RankedStructure | None:
-        """Pick the structure whose moments are all parallel, unless it has been picked."""
+        """Bring forward the structure whose moments are all parallel, unless it has been given."""
+        for place, waiting in enumerate(self._waiting):
+            if np.allclose(waiting.pattern, waiting.pattern[0]):
+                return self._finished(self._waiting.pop(place))
         cell = self.request.cell(IDENTITY)
-        return self._picked(cell, self.whole.parallel_moments(cell, self.request.magnetic))
+        pick = self._picked(cell, self.whole.parallel_moments(cell, self.request.magnetic))
+        return None if pick is None else self._finished(pick)
 
-    def _picked(self, cell: MagneticCell, pattern: np.ndarray) -> RankedStructure | None:
-        probability = self._picker.take(cell, pattern)
+    def _picked(self, cell: MagneticCell, pattern: np.ndarray) -> _Pick | None:
+        """Take the chances near a pattern (N, 3). None if an equivalent one has been picked."""
+        pick = _Pick(cell, pattern, self._picker.take(cell, pattern))
         if self._is_short:
-            self._taken.append((cell, pattern, probability))
-        if not self._classes.is_new(cell, pattern):
-            return None
-        self._listed += 1
-        group, pattern = self._standard.restored(self._classes.whole_group(cell), pattern)
-        return replace(self._finisher.finished(group, pattern), probability=probability)
+            self._taken.append(pick)
+        return pick if self._classes.is_new(cell, pattern) else None
+
+    def _finished(self, pick: _Pick) -> RankedStructure:
+        group, pattern = self._standard.restored(self._classes.whole_group(pick.cell), pick.pattern)
+        return replace(self._finisher.finished(group, pattern), probability=pick.probability)
 
     def _completed(self, part: OpenChances, pattern: np.ndarray) -> tuple[MagneticCell, np.ndarray]:
         """The order (N, 3) of some ions, with moments on the other ions too.
@@ -177,10 +197,10 @@ class Suggestions:
         The likeliest structure of all the ions that holds this order is right in either case, so it comes first.
         Failing that, the others follow the exchange field of the ordered ones, and stay disordered where it vanishes.
         """
+        if len(part.batch.cell.sites) == len(self.request.sites):
+            return part.batch.cell, pattern
         cell = self.request.cell(part.batch.cell.form)
         is_ordered = np.isin(cell.sites[cell.local], part.batch.cell.sites)
-        if is_ordered.all():
-            return cell, pattern
         holding = []
         for one in self._picker.parts:
             if len(one.batch.cell) == len(cell) and np.array_equal(one.batch.cell.form, cell.form):

@@ -46,6 +46,15 @@ def test_nickel_oxide_starts_with_type_two(nickel_oxide):
     assert "probability" in str(nickel_oxide).splitlines()[0]
 
 
+@pytest.mark.parametrize("symmetry", ["ssg", "msg"])
+def test_but_for_the_one_ferromagnet_the_probabilities_fall(symmetry):
+    found = suggest(support.structure("LaMnO3"), symmetry=symmetry)
+    chances = [record["probability"] for record in records(found)]
+    others = chances[:4] + chances[5:]
+    assert others == sorted(others, reverse=True) and any(map(is_parallel, found[:5]))
+    assert symmetry == "msg" or sum(map(is_parallel, found)) == 1
+
+
 def test_a_limit_gives_a_prefix_and_all_probabilities_stay_under_one(nickel_oxide):
     every = suggest(rock_salt(), limit=None)
     assert records(every[:10]) == records(nickel_oxide) and records(suggest(rock_salt(), limit=3)) == records(every[:3])

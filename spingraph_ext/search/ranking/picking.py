@@ -50,8 +50,8 @@ class OpenChances:
             return np.abs(weighted.reshape(len(weighted), -1) @ images.reshape(len(images), -1).T).max(1)
 
         elements = np.unique(fingerprints.round(ROUNDING_DIGITS), return_index=True)[1]
-        _, extents, spin_axes = np.linalg.svd(units, full_matrices=False)
-        images = _moved((units @ spin_axes[extents > NEGLIGIBLE].T)[None], group.permutations[elements])
+        # A collinear pattern lies along z, and a coplanar one in the xy plane. Empty spin axes are left out.
+        images = _moved(units[None][:, :, np.abs(units).max(0) > ROUNDING], group.permutations[elements])
         # The best spin rotation gives the sum of the singular values of Σ e e'ᵀ. Their root sum of squares equals that
         # for a collinear pattern, and for others it is at least that sum over the root of the number of spin axes.
         crossed = np.tensordot(weighted, images, (1, 1)).transpose(0, 2, 1, 3)
@@ -103,7 +103,7 @@ class Picker:
         total = 0.0
         for part in self.parts:
             own = on_sites(cell, pattern, part.batch.cell)
-            if own is not None and own.any() and len(rows := np.flatnonzero(part.chances)):
+            if own is not None and np.abs(own).max() > NEGLIGIBLE and len(rows := np.flatnonzero(part.chances)):
                 overlaps = part.overlaps(part.own_weighted[rows], own)
                 taken = part.chances[rows] * np.interp(overlaps, _COSINES, _TAKEN)
                 part.chances[rows] -= taken
