@@ -23,6 +23,8 @@ from spingraph_ext.search.signs import batched_signs, sign_solutions
 
 _SOLVER_STARTS = 24  # where orbits are tied together
 _FREE_ROUNDS = 8  # of random members with free lengths, before a family is given up
+# Samples × orbits. With hundreds of tied orbits, as in a long period, aligned starts are no better than random ones.
+_MOST_TIED_MOMENTS, _FEWEST_TIED_SAMPLES = 4096, 12
 _CLEAR_GAPS = (0.05, 1e-5)  # a random member should be plainly less symmetric than others, and failing that, measurably
 SHORTEST_FREE = 0.4  # of the wanted length, for the random lengths of a generic member
 SPREAD = 0.3  # of moments about their common direction, in a generic ferromagnet
@@ -71,6 +73,8 @@ class MemberSearch:
             lines = trial_lines(
                 leading.projectors, directions, None if local_axes is None else local_axes[leading.sites]
             )
+            if self._tied is not None:
+                samples = min(samples, max(_FEWEST_TIED_SAMPLES, _MOST_TIED_MOMENTS // len(leading.sites)))
             aligned = aligned_moments(*lines, min(samples, batch_size(self.family)), self._random)
             members = self._turned_members(aligned) if self._tied is None else self._solved_members(self._tied, aligned)
             if found := bool(len(members.patterns)):

@@ -40,14 +40,18 @@ def orientations(
         turns = (_spin_frames(pattern, spins).transpose(0, 2, 1)[:, None] @ crystal_frames).reshape(-1, 3, 3)
     # Fingerprints are linear, so those of nine patterns give those of every turn.
     parts = pattern @ np.eye(9).reshape(9, 3, 3) / np.linalg.norm(pattern)
-    fingerprints = turns.reshape(-1, 9) @ group.fingerprints(parts)
-    distinct = np.array(first_of_each_class(fingerprints))
-    keeps = matches_identity(fingerprints[distinct], SAME_FINGERPRINT)
+    of_parts, weights = group.fingerprints(parts), turns.reshape(-1, 9)
+    real_parts = weights @ np.ascontiguousarray(of_parts.real)
+    distinct = np.array(first_of_each_class(real_parts))
+    # The imaginary part is a second test, needed only for the few elements that pass the first.
+    keeps = matches_identity(real_parts[distinct], SAME_FINGERPRINT)
+    passing = keeps.any(0).nonzero()[0]
+    keeps[:, passing] &= matches_identity(weights[distinct] @ of_parts.imag[:, passing], SAME_FINGERPRINT)
     best = np.argsort(-keeps.sum(1), kind="stable")[:_MOST]
     keeps, orders = keeps[best], keeps[best].sum(1)
     groups = [row.tobytes() for row in keeps]
     leading = np.array([groups.index(group) == place for place, group in enumerate(groups)])
-    dimensions = np.rint(keeps @ group.characters / orders)  # the mean character of each stabiliser
+    dimensions = np.rint(keeps[:, passing] @ group.characters[passing] / orders)  # the mean character of a stabiliser
     return Orientations(pattern @ turns[distinct[best]], orders, dimensions, leading)
 
 

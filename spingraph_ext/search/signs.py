@@ -57,11 +57,10 @@ def _independent_columns(values: np.ndarray) -> list[int]:
     if values.shape[0] == values.shape[1]:
         return list(range(len(values)))
     rest, pivots = values.copy(), []
-    for column in range(values.shape[1]):
-        if (norm := np.linalg.norm(rest[:, column])) > _TOLERANCE:
-            unit = rest[:, column] / norm
-            rest -= np.outer(unit, unit @ rest)
-            pivots.append(column)
+    while (left := ((norms := np.linalg.norm(rest, axis=0)) > _TOLERANCE).nonzero()[0]).size:
+        unit = rest[:, left[0]] / norms[left[0]]
+        rest -= np.outer(unit, unit @ rest)
+        pivots.append(int(left[0]))
     return pivots
 
 

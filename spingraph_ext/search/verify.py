@@ -4,9 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from spingraph_ext.groups.fixed_random import normal_numbers
 from spingraph_ext.lattice.tolerances import ZERO_RESIDUAL
 from spingraph_ext.search.constraints import Constraints
 from spingraph_ext.search.family import FamilyArrays
+
+_MOST_IMAGES = 2**14  # elements × sites, up to which every element is checked
+_SAMPLED_ELEMENTS = 32
 
 
 def verify(families: Sequence[FamilyArrays], patterns: np.ndarray, constraints: Constraints) -> None:
@@ -16,11 +20,14 @@ def verify(families: Sequence[FamilyArrays], patterns: np.ndarray, constraints: 
     """
     group, subgroups = families[0].group, [family.subgroup for family in families]
     # One row for each pair of a pattern and an element of its subgroup.
-    rows = np.arange(len(patterns)).repeat([len(subgroup.members) for subgroup in subgroups])
-    sites = group.permutations[np.concatenate([subgroup.members for subgroup in subgroups])]
+    checked = [_checked_members(len(subgroup.members), len(group.cell)) for subgroup in subgroups]
+    elements = [subgroup.members[places] for subgroup, places in zip(subgroups, checked, strict=True)]
+    spins = [subgroup.spins[places] for subgroup, places in zip(subgroups, checked, strict=True)]
+    rows = np.arange(len(patterns)).repeat(list(map(len, elements)))
+    sites = group.permutations[np.concatenate(elements)]
     images = patterns.reshape(-1, 3).take(sites + len(group.cell) * rows[:, None], axis=0)
     residuals = {
-        "its group": images @ np.concatenate([subgroup.spins for subgroup in subgroups]) - patterns[rows],
+        "its group": images @ np.concatenate(spins) - patterns[rows],
         "its spin-only constraint": patterns @ np.array([subgroup.allowed_axes for subgroup in subgroups]) - patterns,
     }
     if group.waves is not None:
@@ -33,3 +40,12 @@ def verify(families: Sequence[FamilyArrays], patterns: np.ndarray, constraints: 
     for condition, residual in residuals.items():
         if not np.abs(residual).max() <= ZERO_RESIDUAL:
             raise RuntimeError(f"A generated structure breaks {condition}. Please report this crystal as a bug.")
+
+
+def _checked_members(count: int, sites: int) -> np.ndarray | slice:
+    """All the elements of a subgroup, or a random sample of a large one.
+
+    The elements that keep a pattern form a group. If that is not all of K it is at most half, so a wrong pattern passes
+    the sample with a chance under 2⁻³².
+    """
+    return slice(None) if count * sites <= _MOST_IMAGES else normal_numbers(0, count).argsort()[:_SAMPLED_ELEMENTS]

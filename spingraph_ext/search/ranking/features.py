@@ -102,7 +102,7 @@ class CellFeatures:
         if not self.group.magnetic:
             return {"mixed": self.mixed(patterns)}
         squares = np.einsum("bni,bni->bn", patterns, patterns)
-        along = ((patterns @ self.surroundings.axes.T) ** 2).max(2)
+        along = ((self.surroundings.axes @ patterns.reshape(-1, 3).T) ** 2).max(0).reshape(squares.shape)
         return {
             "mixed": self.mixed(patterns),
             "off_axis": (along <= squares * (1 - NEGLIGIBLE)).mean(1),
