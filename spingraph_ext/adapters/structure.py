@@ -11,6 +11,7 @@ from spingraph_ext.adapters import magnetic_cells as cells
 from spingraph_ext.adapters import record_upkeep as upkeep
 from spingraph_ext.adapters.edited_structure import EditedStructure
 from spingraph_ext.adapters.moment_values import plain_moments, settle_moments, site_moments
+from spingraph_ext.adapters.templates import copied
 from spingraph_ext.errors import SpinGraphError
 
 FORMAT_VERSION = 1
@@ -117,8 +118,12 @@ class MagneticStructure(EditedStructure):
 
     def as_dict(self, verbosity: Any = 1, fmt: Any = None, **kwargs: Any) -> dict[str, Any]:
         """Structure's dictionary, sharing nothing with this object, plus `format_version`."""
-        data = deepcopy(super().as_dict(verbosity, fmt, **kwargs))
-        return data if fmt else {**data, "format_version": FORMAT_VERSION}
+        data = super().as_dict(verbosity, fmt, **kwargs)
+        if fmt:
+            return deepcopy(data)
+        for part in (data, *data["sites"]):  # all else is new
+            part["properties"] = copied(part["properties"])
+        return {**data, "format_version": FORMAT_VERSION}
 
     @classmethod
     def from_dict(cls, dct: dict[str, Any], fmt: Any = None) -> Self:

@@ -26,7 +26,7 @@ class Template:
 
     def sites(self, **more_data: list[Any]) -> list[PeriodicSite]:
         """New sites, with further site properties."""
-        columns = {key: list(map(_copied, values)) for key, values in self.site_data.items()} | more_data
+        columns = {key: list(map(copied, values)) for key, values in self.site_data.items()} | more_data
         data: list[dict[str, Any]] = [{} for _ in self.species]
         for key, values in columns.items():
             for own, value in zip(data, values, strict=True):
@@ -48,7 +48,7 @@ class Template:
 def copy_of(atoms: Atoms) -> Atoms:
     """As `Atoms.copy` for Atoms with no calculator, without checking their cell and arrays again."""
     new = object.__new__(type(atoms))
-    vars(new).update({name: _copied(value) for name, value in vars(atoms).items()})
+    vars(new).update({name: copied(value) for name, value in vars(atoms).items()})
     return new
 
 
@@ -66,11 +66,12 @@ def quick_copy(crystal: IStructure | Atoms) -> Any:
     return new
 
 
-def _copied(value: Any) -> Any:
+def copied(value: Any) -> Any:
+    """As `deepcopy`, and quicker for arrays and plain containers."""
     if isinstance(value, Cell) or (isinstance(value, np.ndarray) and not value.dtype.hasobject):
         return value.copy()
     if type(value) is dict:
-        return {key: _copied(item) for key, item in value.items()}
+        return {key: copied(item) for key, item in value.items()}
     if type(value) is list:
-        return list(map(_copied, value))
+        return list(map(copied, value))
     return value if type(value) in _IMMUTABLE else deepcopy(value)

@@ -12,7 +12,7 @@ import numpy as np
 from spingraph_ext.groups.compatible import cell_group
 from spingraph_ext.groups.spin_group import SpinGroup
 from spingraph_ext.lattice.cell import MagneticCell
-from spingraph_ext.lattice.integer import diagonalised, hermite, rounded
+from spingraph_ext.lattice.integer import IDENTITY, diagonalised, hermite, rounded
 
 
 def space_group_number(cell: MagneticCell, operations: np.ndarray, shifts: np.ndarray) -> int:
@@ -30,45 +30,62 @@ def _space_group_number(cell: MagneticCell, operation_bytes: bytes, shift_bytes:
         return 1  # P1
     if len(places) == 2 and parent.rotations[max(places)].trace() == -3:
         return 2  # P-1
-    shifts, matrix = np.frombuffer(shift_bytes, dtype=int).reshape(-1, 3), cell.form
+    shifts, steps = np.frombuffer(shift_bytes, dtype=int).reshape(-1, 3), []
     if len(places) < len(listed):  # operation 0 is the identity, so these are translations that shrink the cell
-        steps = [shift for operation, shift in zip(listed, shifts.tolist(), strict=True) if operation == 0]
-        matrix = hermite(cell.form.tolist() + steps)
-    operations, shifts = list(places), shifts[list(places.values())]
-    # With the cell's vectors as the rows of M, a fractional column x of the parent is M⁻ᵀ x in that cell.
+        steps = [tuple(shift) for operation, shift in zip(listed, shifts.tolist(), strict=True) if operation == 0]
+    rotations, inverse, basis = _in_own_cell(cell, tuple(steps))
+    operations = np.array(list(places))
+    translations = (parent.translations[operations] + shifts.take(list(places.values()), axis=0)) @ inverse
+    return moyopy.SpaceGroup(rotations[operations].tolist(), translations.tolist(), basis=basis).number
+
+
+@lru_cache(maxsize=256)
+def _in_own_cell(
+    cell: MagneticCell, steps: tuple[tuple[int, ...], ...]
+) -> tuple[np.ndarray, np.ndarray, list[list[float]]]:
+    """For the cell M that further translations leave: the parent's rotations (p, 3, 3) in it, M⁻¹, and its rows in Å.
+
+    With the cell's vectors as the rows of M, a fractional column x of the parent is M⁻ᵀ x in that cell.
+    """
+    matrix = hermite([*cell.form.tolist(), *steps]) if steps else cell.form
     inverse = np.linalg.inv(matrix)
-    rotations = rounded(inverse.T @ parent.rotations[operations] @ matrix.T)
-    translations = (parent.translations[operations] + shifts) @ inverse
-    basis = matrix @ parent.lattice
-    return moyopy.SpaceGroup(rotations.tolist(), translations.tolist(), basis=basis.tolist()).number
+    return rounded(inverse.T @ cell.parent.rotations @ matrix.T), inverse, (matrix @ cell.parent.lattice).tolist()
 
 
 def magnetic_group_number(cell: MagneticCell, operations: np.ndarray, shifts: np.ndarray, primed: np.ndarray) -> str:
     """The BNS number of a group of operations (m,), shifts (m, 3) and time reversals (m,) in its primitive cell.
 
-    Groups that differ only by their origin share one look-up, which is most of the cost of labelling a structure.
+    Groups that differ only by their basis and origin mostly share one look-up, which is slow.
     """
     order = np.lexsort((primed, operations))
+    rotations, standard_order, invariants = _standard_form(cell, operations[order].tobytes())
+    order = order[standard_order]
     operations, shifts, primed = operations[order], shifts[order], primed[order]
-    rotations, invariants = _origin_invariants(cell, operations.tobytes())
     numbers = invariants @ (cell.parent.translations[operations] + shifts).ravel()
     key = rotations, primed.tobytes(), (rounded(numbers * len(operations)) % len(operations)).tobytes()
     return _magnetic_group_number(_MagneticGroup(key, (cell, operations, shifts, primed)))
 
 
 @lru_cache(maxsize=2048)
-def _origin_invariants(cell: MagneticCell, operation_bytes: bytes) -> tuple[bytes, np.ndarray]:
-    """The rotations in the cell's shortest basis, and rows (r, 3m) that read invariants from the translations.
+def _standard_form(cell: MagneticCell, operation_bytes: bytes) -> tuple[bytes, np.ndarray, np.ndarray]:
+    """A key for the m rotations in a standard basis and order, that order (m,), and rows (r, 3m) of invariants.
 
     Moving the origin by x adds (1 - R) x to each translation: A x in all, with the m matrices stacked in A (3m, 3).
     So two lists t of translations differ by an origin and by lattice vectors just when u·t agrees modulo 1 for every
     integer row u with u A = 0. These numbers are multiples of 1/m. The rows returned act on the parent's coordinates.
     """
-    operations, inverse = np.frombuffer(operation_bytes, dtype=int), np.linalg.inv(cell.basis)
-    rotations = rounded(inverse.T @ cell.parent.rotations[operations] @ cell.basis.T)
-    left, diagonal, _ = diagonalised(tuple(map(tuple, (np.eye(3, dtype=int) - rotations).reshape(-1, 3).tolist())))
+    listed = cell.parent.rotations[np.frombuffer(operation_bytes, dtype=int)]
+    in_cell = rounded(np.linalg.inv(cell.basis).T @ listed @ cell.basis.T)
+    distinct = list({rotation.tobytes(): rotation.tolist() for rotation in in_cell}.values())
+    change = np.array(moyopy.PointGroup(distinct, basis=(cell.basis @ cell.parent.lattice).tolist()).prim_trans_mat)
+    basis = round(np.linalg.det(change)) * change.T @ cell.basis  # of the same hand, which tells some groups apart
+    inverse = np.linalg.inv(basis)
+    rotations = rounded(inverse.T @ listed @ basis.T)
+    order = np.lexsort(rotations.reshape(-1, 9).T)
+    left, diagonal, _ = diagonalised(tuple(map(tuple, (IDENTITY - rotations[order]).reshape(-1, 3).tolist())))
     rows = left[len(diagonal) :]
-    return rotations.tobytes(), (rows.reshape(-1, 3) @ inverse.T).reshape(rows.shape)
+    hand = bytes([bool(np.linalg.det(basis @ cell.parent.lattice) > 0)])
+    return hand + rotations[order].tobytes(), order, (rows.reshape(-1, 3) @ inverse.T).reshape(rows.shape)
 
 
 @dataclass(frozen=True)

@@ -218,10 +218,15 @@ class Waves:
         near = self.numerators - rounded(self.numerators @ np.linalg.inv(change)) @ change
         options = near[:, None] + _NEIGHBOURS @ change
         lengths = np.linalg.norm(options @ reciprocal, axis=2).round(NEGLIGIBLE_DIGITS)
-        forms = []  # of the shortest equivalents, one without negative components if there is one, and then the largest
-        for rows, sizes in zip(options @ input_matrix.T, lengths, strict=True):
-            forms.append(max((min(row) >= 0, row) for row in rows[sizes <= sizes.min() * (1 + NEGLIGIBLE)].tolist()))
+        least = lengths.min(1)
+        is_shortest = lengths <= least[:, None] * (1 + NEGLIGIBLE)
+        # Of the shortest equivalents, one without negative components if there is one, and then the largest.
+        forms: dict[int, tuple[bool, list[int]]] = {}
+        rows = (options[is_shortest] @ input_matrix.T).tolist()
+        for place, row in zip(is_shortest.nonzero()[0].tolist(), rows, strict=True):
+            form = min(row) >= 0, row
+            forms[place] = max(form, forms.get(place, form))
         kept = [place for place, other in enumerate(self.opposite.tolist()) if forms[place] >= forms[other]]
-        kept.sort(key=lambda place: (lengths[place].min(), [-x for x in forms[place][1]]))
+        kept.sort(key=lambda place: (least.item(place), [-x for x in forms[place][1]]))
         names = [tuple(Fraction(x, self.denominator) for x in forms[place][1]) for place in kept]
         return self.select(np.array(kept)), names

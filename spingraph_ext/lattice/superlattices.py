@@ -87,6 +87,9 @@ def distinct_forms(forms: np.ndarray, rotations: np.ndarray) -> list[np.ndarray]
     if len(forms) <= 1:
         return list(forms)
     inverses = np.linalg.inv(forms)
+    # R and -R give the same lattice.
+    proper = rotations * rounded(np.linalg.det(rotations))[:, None, None]
+    rotations = np.array(list({rotation.tobytes(): rotation for rotation in proper}.values()))
     kept = []
     left = np.arange(len(forms))
     while left.size:

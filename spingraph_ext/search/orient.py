@@ -5,6 +5,7 @@ turns the whole pattern (Nomoto et al.).
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -51,13 +52,19 @@ def orientations(
     keeps, orders = keeps[best], keeps[best].sum(1)
     groups = [row.tobytes() for row in keeps]
     leading = np.array([groups.index(group) == place for place, group in enumerate(groups)])
-    dimensions = np.rint(keeps[:, passing] @ group.characters[passing] / orders)  # the mean character of a stabiliser
+    dimensions = np.rint(keeps[:, passing] @ group.characters[passing] / orders)  # each stabiliser's mean character
     return Orientations(pattern @ turns[distinct[best]], orders, dimensions, leading)
+
+
+@lru_cache(maxsize=8)
+def _symmetry_axes(spin_bytes: bytes) -> np.ndarray:
+    """The axes (m, 3) of a group's spin matrices, which the samples of one family share."""
+    return rotation_axes(np.frombuffer(spin_bytes).reshape(-1, 3, 3))
 
 
 def _spin_frames(pattern: np.ndarray, spins: np.ndarray) -> np.ndarray:
     """Frames along the pattern's own axes: its plane's normal, its spin rotation axes and its first moment."""
-    symmetry_axes = rotation_axes(spins)
+    symmetry_axes = _symmetry_axes(spins.tobytes())
     principal = np.linalg.eigh(pattern.T @ pattern)[1].T
     flat = np.abs(pattern @ principal[0]).max() < ZERO_RESIDUAL
     main = principal[0] if flat or not len(symmetry_axes) else symmetry_axes[0]

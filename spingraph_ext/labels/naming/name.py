@@ -20,6 +20,7 @@ _ON_AXIS = np.cos(np.radians(3))  # moments this near one line are named as coll
 _NEAR_AXIS = np.cos(np.radians(25))  # and these still take the name of their main component
 _SLIGHT = 0.01  # a net moment, or a part of the squared moments, under this share of the whole counts as none
 _ACROSS = 0.1  # the share of the staggered part's square that may lie along the net moment of a canted structure
+_ALIKE = 0.8  # the shortest over the longest moment of one kind of ion, some of them beside a defect
 _FERROMAGNETIC = "ferromagnetic"
 _IMPLY_ANGLES = ("120°", "all-in", "tetrahedral", "spiral", "-q")  # patterns that need no "noncollinear" before them
 _SPIN_ICE = ("two-in-two-out", "three-in-one-out")  # these have a net moment, but are not canted
@@ -74,6 +75,8 @@ class _Namer:
             (order, kind), noun, alignment = labels[row], nouns[row], alignments[row]
             before, noun = ("canted", "antiferromagnet") if noun == "canted" else ("", noun)
             pattern, after = self._combined(patterns, moments[row], alignment)
+            if noun == "compensated ferrimagnet" and pattern and self._is_spoilt_by_defects(moments[row]):
+                noun = "antiferromagnet"
             if is_partial[row]:
                 before = f"{before} partly ordered"
             if not (before or pattern or after) and noun == kind:
@@ -83,6 +86,14 @@ class _Namer:
             words = f"{ice[row]} spin ice" if ice[row] in _SPIN_ICE else f"{before} {pattern} {noun} {after}"
             found.append(" ".join(words.split()))
         return found
+
+    def _is_spoilt_by_defects(self, moments: np.ndarray) -> bool:
+        """Whether moments (N, 3) are alike on one well-known net, whose sites only a defect or noise tells apart."""
+        (bonds, *others), parent = self._sublattices.values(), self._cell.parent
+        if others or bonds.sublattice.net is None or len(set(parent.orbits[bonds.sublattice.sites].tolist())) <= 2:
+            return False
+        lengths = np.linalg.norm(moments[bonds.sites], axis=2)
+        return bool(lengths.min() > _ALIKE * lengths.max())
 
     def _nouns(self, moments: np.ndarray, labels: Sequence[tuple[str, str]]) -> tuple[list[str], np.ndarray]:
         """Each row's kind, or "canted" or "compensated ferrimagnet", and the moments (b, N, 3) without any canting."""

@@ -17,6 +17,7 @@ _SECOND_FCC_SHELL = 1.57  # times the first: half way between the second, √2, 
 _ALONG_LOCAL_AXIS = 0.6  # a pyrochlore's local axis has the cosine 0.82 with each bond; this allows a tilt of 18°
 _WEAK_WAVE = 0.05  # of the strongest wave's weight
 _MOST_CELLS = 256  # the work of finding all waves grows with the square of this; larger cells go without "triple-q"
+_WITHOUT_TRIANGLES = ("cubic", "square", "honeycomb")
 _MULTIPLES = {2: "double-q", 3: "triple-q"}
 
 
@@ -65,6 +66,8 @@ def _angle_pattern(sublattice: Sublattice, cosines: np.ndarray) -> str | None:
     closest = cosines[turned & (lengths < _SAME_LENGTH * lengths[first])[:, None]]
     if first >= sublattice.nearest and sublattice.nearest_dimensions >= 2:
         return None  # only whole layers are turned, as in a spiral
+    if net is not None and net.name in _WITHOUT_TRIANGLES and not turned[: net.size].all():
+        return None  # a collinear pattern that is twisted along some axis
     if _all_near(closest, -1 / 2) and _all_near(np.abs(cosines[turned]), 1 / 2):
         return "120°"
     if _all_near(cosines[: sublattice.nearest], -1 / 3) and _all_near(np.abs(cosines[turned]), 1 / 3):
