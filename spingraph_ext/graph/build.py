@@ -7,6 +7,7 @@ import numpy as np
 from spingraph_ext.graph.solver import ConstraintGraphs
 from spingraph_ext.groups.spin_group import SpinOnly
 from spingraph_ext.lattice.cell import MagneticCell
+from spingraph_ext.lattice.integer import cell_index
 from spingraph_ext.lattice.propagation import Waves
 
 _SO3 = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(0, 2, 1)  # the Lie algebra: _SO3[a] @ x = e_a × x
@@ -37,7 +38,11 @@ def spin_only_loops(spin_only: SpinOnly, axis: np.ndarray | None) -> np.ndarray:
 def real_graphs(cell: MagneticCell, generators: Generators, targets: np.ndarray | None = None) -> ConstraintGraphs:
     """A vertex for each site, and S_j = O S_i along each edge. `targets` (g, b, N) are the j, if they are known."""
     if targets is None:
-        targets = cell.move(generators.operations.ravel(), generators.shifts.reshape(-1, 3))
+        # The graphs of a batch share most of their generators.
+        operations, shifts = generators.operations.ravel(), generators.shifts.reshape(-1, 3)
+        codes = operations * cell.cells + cell_index(cell.form, shifts)
+        _, first, places = np.unique(codes, return_index=True, return_inverse=True)
+        targets = cell.move(operations[first], shifts[first])[places]
     matrices = np.broadcast_to(generators.spins[:, :, None], (*generators.operations.shape, len(cell), 3, 3))
     return ConstraintGraphs(targets.reshape(matrices.shape[:3]), matrices, generators.loops)
 

@@ -54,7 +54,7 @@ def solve(graphs: ConstraintGraphs) -> Solution:
     targets = (graphs.targets + np.arange(0, size, vertices)[:, None]).reshape(count, size)
     matrices = graphs.matrices.transpose(1, 2, 0, 3, 4).reshape(size, count, width, width)  # by source
     components, tree, levels = _spanning_forest(targets.tolist(), size)
-    edges, labels, roots = np.array(tree), np.array(components), np.array(levels[0])
+    edges, labels, roots = (np.array(numbers, dtype=np.intp) for numbers in (tree, components, levels[0]))
     generators, sources = np.divmod(edges, size)
     # Down the trees, a depth at a time: M_target = P M_source.
     transport = np.empty((size, width, width))
@@ -64,10 +64,11 @@ def solve(graphs: ConstraintGraphs) -> Solution:
         steps = matrices[above, generators[level]]
         transport[level] = steps @ transport.take(above, axis=0) if depth else steps
 
-    # Each edge gives the rows M_j - P M_i, zero in the tree.
+    # Each edge gives the rows P M_i - M_j, zero in the tree.
     # The null space of the stacked rows A is that of the k×k matrix AᵀA.
     stacked = (size, count * width, width)
-    rows = transport.take(targets.T, axis=0).reshape(stacked) - matrices.reshape(stacked) @ transport
+    rows = matrices.reshape(stacked) @ transport
+    rows -= transport.take(targets.T, axis=0).reshape(stacked)
     loops = graphs.loops.reshape(batch, -1, width)
     by_component = labels.argsort(kind="stable")
     squares = (np.ascontiguousarray(rows.transpose(0, 2, 1)) @ rows).take(by_component, axis=0)

@@ -166,17 +166,13 @@ class CompatibleGroup:
         every = np.arange(order)
         if order <= _SMALL_TABLE:
             return CayleyTable(self.products(every, every).astype(np.intp))
-        table = np.empty((order, order), dtype=np.int16)
-        if self.named:
-            step = max(1, _TABLE_BATCH // order)
-            for start in range(0, order, step):
-                table[start : start + step] = self.products(every[start : start + step], every)
-        else:  # (t r) g = t (r g), and the translation t changes only the cell of an element
+        if not self.named:  # g (t r) = (g t) r, for the translations t and the first elements r
             step = order // self.cell.cells
-            first_rows = self.products(every[:step], every).astype(np.intp)
-            translated = (step * self._addition[:, :, None]).astype(np.int16) + np.arange(step, dtype=np.int16)
-            for rows, images in zip(table.reshape(-1, step, order), translated, strict=True):
-                images.take(first_rows, out=rows, mode="wrap")
+            table = self.products(every, every[:step]).take(self.products(every, every[::step]), axis=0)
+            return CayleyTable(table.reshape(order, order))
+        table, step = np.empty((order, order), dtype=np.int16), max(1, _TABLE_BATCH // order)
+        for start in range(0, order, step):
+            table[start : start + step] = self.products(every[start : start + step], every)
         return CayleyTable(table)
 
     @cached_property

@@ -2,14 +2,15 @@
 
 from collections.abc import Collection
 from functools import cached_property
+from itertools import groupby
 
 import numpy as np
 
 from spingraph_ext.graph.build import on_real_and_imaginary, spin_only_loops
 from spingraph_ext.graph.solver import ConstraintGraphs, solve
+from spingraph_ext.groups.fixed_random import random_words
 from spingraph_ext.groups.isotropy import Isotropy
 from spingraph_ext.groups.isotropy_search import isotropy_subgroups
-from spingraph_ext.groups.table import CayleyTable
 from spingraph_ext.incommensurate.group import PhaseGroup
 from spingraph_ext.incommensurate.symmetry import kept_operations
 from spingraph_ext.incommensurate.wave import Amplitudes
@@ -93,10 +94,16 @@ class ModulatedFamily:
     def generic(self) -> Amplitudes:
         """A member with no accidental symmetry: a fixed random pattern, averaged over K."""
         group, subgroup = self.group, self.subgroup
-        constants, waves = (part[group.operations[subgroup.members]] for part in group.random_images)
-        turns = subgroup.spins.transpose(0, 2, 1) @ subgroup.allowed_axes
-        waves = waves * np.exp(2j * np.pi * self.shifts)[:, None, None]
-        constant, wave = (constants @ turns).sum(0), (waves @ turns).sum(0)
+        turns = (subgroup.spins.transpose(0, 2, 1) @ subgroup.allowed_axes).reshape(-1, 9)
+        # The elements with one spatial operation move the sites alike, so their spin matrices are summed first.
+        has_operation = np.arange(len(self.wave.signs))[:, None] == group.operations[subgroup.members]
+        present = has_operation.any(1)
+        constant, wave = (
+            np.tensordot(
+                images[present], ((has_operation[present] * phases) @ turns).reshape(-1, 3, 3), ([0, 2], [0, 1])
+            )
+            for images, phases in zip(group.random_images, (1, np.exp(2j * np.pi * self.shifts)), strict=True)
+        )
         size = np.abs([constant, wave]).max()
         return Amplitudes(constant / size, wave / size)
 
@@ -107,6 +114,8 @@ class ModulatedFamily:
 
     @property
     def order(self) -> SpinOrder:
+        if not self.group.magnetic:
+            return self.subgroup.highest_order
         constant, wave = self.generic
         return SpinOrder(int(np.linalg.matrix_rank(np.vstack([constant, wave.real, wave.imag]), tol=NEGLIGIBLE)))
 
@@ -129,22 +138,25 @@ def modulated_families(group: PhaseGroup, orders: Collection[SpinOrder]) -> list
     """One of each class. Those without Γ come first, then those with no empty site, then the most symmetric."""
     table = group.cayley_table()
     classes: dict[tuple[int, int], Isotropy] = {}
-    words = np.random.default_rng(0).integers(2**64, size=len(group), dtype=np.uint64)
-    for subgroup in isotropy_subgroups(group, orders):
-        classes.setdefault(_class_key(group, table, words, subgroup), subgroup)
+    words = random_words(len(group))
+    for _, same_members in groupby(isotropy_subgroups(group, orders), key=lambda subgroup: subgroup.members.tobytes()):
+        subgroups = list(same_members)
+        conjugates = table.conjugates(subgroups[0].members)
+        image_words = words.take(np.hstack([conjugates, group.half_step_images.take(conjugates)]).T)
+        for subgroup in subgroups:
+            classes.setdefault(_class_key(image_words, subgroup), subgroup)
     families = (ModulatedFamily(group, subgroup) for subgroup in classes.values())
     return sorted((family for family in families if family.is_exact and family.order in orders), key=_rank)
 
 
-def _class_key(group: PhaseGroup, table: CayleyTable, words: np.ndarray, subgroup: Isotropy) -> tuple[int, int]:
+def _class_key(image_words: np.ndarray, subgroup: Isotropy) -> tuple[int, int]:
     """The same for subgroups that differ by a conjugation, or by half a step of y, which the search cannot make.
 
     A subgroup is known by the sum of a random word for each element, weighted by the trace of its spin matrix.
+    `image_words` (images, k) are the words of the members under each of those changes.
     """
     traces = np.rint((np.einsum("gii->g", subgroup.spins) + _TRACE_OFFSET) * _TRACE_SCALE).astype(np.uint64)
-    conjugates = table.conjugates(subgroup.members)
-    sums = [traces @ words[elements] for elements in (conjugates, group.half_step_images[conjugates])]
-    return subgroup.free_axes_used, int(np.min(sums))
+    return subgroup.free_axes_used, int((image_words @ traces).min())
 
 
 def _rank(family: ModulatedFamily) -> tuple[bool, bool, int, int, int]:

@@ -20,7 +20,7 @@ from spingraph_ext.lattice.propagation import Waves
 from spingraph_ext.lattice.tolerances import NEGLIGIBLE, ROUNDING, SAME_TRACE, ZERO_RESIDUAL
 from spingraph_ext.vocabulary import SpinOrder
 
-_BATCH_SITES = 2000  # in all the graphs that are solved side by side
+_BATCH_SITES = 1000  # in all the graphs that are solved side by side
 _NOISE = 1e-12  # entries of a basis under this are set to zero, so that tables print clean
 
 

@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable
+from weakref import WeakKeyDictionary
 
 from spingraph_ext.errors import warn
 from spingraph_ext.groups.compatible import CompatibleGroup
@@ -17,6 +18,7 @@ from spingraph_ext.search.request import Request
 from spingraph_ext.vocabulary import ALL_ORDERS, KINDS
 
 Progress = Callable[[int, int], object]
+_SEARCHED: WeakKeyDictionary[Request, list[FamilyArrays]] = WeakKeyDictionary()
 
 
 def crystal_group(request: Request) -> ParentGroup:
@@ -44,14 +46,22 @@ def _fewest_pairs(request: Request, group: CompatibleGroup) -> int:
     return waves.pair_count if supports.complete else 2
 
 
+def searched_families(request: Request, progress: Progress | None = None) -> list[FamilyArrays]:
+    """The `families_of` every cell, with no filter. They are kept as long as the request is, for `Family.maximal`."""
+    if request not in _SEARCHED:
+        groups = [group for forms in request.forms_by_size() for group in request.compatible_groups(forms)]
+        families: list[FamilyArrays] = []
+        for done, group in enumerate(groups, 1):
+            families += families_of(request, group)
+            if progress is not None:
+                progress(done, len(groups))
+        _SEARCHED[request] = families
+    return _SEARCHED[request].copy()
+
+
 def all_families(request: Request, progress: Progress | None = None) -> list[FamilyArrays]:
     """The families, the likeliest first. `progress(done, total)` counts magnetic cells."""
-    groups = [group for forms in request.forms_by_size() for group in request.compatible_groups(forms)]
-    families: list[FamilyArrays] = []
-    for done, group in enumerate(groups, 1):
-        families += families_of(request, group)
-        if progress is not None:
-            progress(done, len(groups))
+    families = searched_families(request, progress)
     if request.orders != ALL_ORDERS:
         families = [family for family in families if family.order in request.orders]
     if leaves_out_altermagnets(request.kinds) and any(family.kind == "altermagnet" for family in families):

@@ -16,7 +16,7 @@ from spingraph_ext.groups.parent_group import ParentGroup
 from spingraph_ext.lattice.integer import is_integer
 from spingraph_ext.lattice.tolerances import NEGLIGIBLE
 from spingraph_ext.search.family import FamilyArrays
-from spingraph_ext.search.family_list import families_of
+from spingraph_ext.search.family_list import searched_families
 from spingraph_ext.search.request import Request
 from spingraph_ext.vocabulary import ALL_ORDERS
 
@@ -142,9 +142,8 @@ def is_k_maximal(family: FamilyArrays) -> bool:
 
 def _maximal_families(request: Request) -> Supergroups:
     # A larger group allows no higher order of the spins, so the higher ones need no search.
-    wide = replace(request, orders=tuple(order for order in ALL_ORDERS if order <= max(request.orders)))
-    groups = [group for forms in wide.forms_by_size() for group in wide.compatible_groups(forms)]
-    families = [family for group in groups for family in families_of(wide, group)]
+    orders = tuple(order for order in ALL_ORDERS if order <= max(request.orders))
+    families = searched_families(request if orders == request.orders else replace(request, orders=orders))
     # A supergroup comes before its subgroups in this order, so each family is compared with the maximal ones alone.
     families.sort(key=lambda family: (family.cell.cells / len(family.subgroup.members), family.subgroup.free_axes_used))
     maximal = Supergroups()
