@@ -10,7 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from spingraph_ext.groups.compatible import CompatibleGroup, cell_group
+from spingraph_ext.groups.compatible import CompatibleGroup
+from spingraph_ext.groups.elements import cell_group
 from spingraph_ext.groups.spin_group import SpinGroup, SpinOnly
 from spingraph_ext.vocabulary import ALL_ORDERS, SpinOrder
 

@@ -9,7 +9,7 @@ from functools import lru_cache
 import moyopy
 import numpy as np
 
-from spingraph_ext.groups.compatible import cell_group
+from spingraph_ext.groups.elements import cell_group
 from spingraph_ext.groups.spin_group import SpinGroup
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.integer import IDENTITY, diagonalised, hermite, rounded

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spingraph_ext.graph.fourier import support
-from spingraph_ext.groups.compatible import cell_group
+from spingraph_ext.groups.elements import cell_group
 from spingraph_ext.groups.spin_group import SpinGroup
 from spingraph_ext.labels.extent import keeps_or_reverses_k
 from spingraph_ext.labels.kind import net_kinds

@@ -10,7 +10,7 @@ from spingraph_ext.lattice.tolerances import NEGLIGIBLE, NEGLIGIBLE_DIGITS, ROUN
 
 _BODY_DIAGONALS = np.array([(1, y, z) for y, z in product((1, -1), repeat=2)]) / np.sqrt(3)
 _NEAR_AXIS = np.cos(np.radians(12))  # a step of the grid this close to an axis adds nothing to it
-_ARBITRARY = np.sqrt([[2.0, 3], [5, 7], [11, 13]]) * [[1, 1], [1, -1], [-1, 1]]  # no simple relation holds among these
+_ARBITRARY = np.sqrt([[2, 3], [5, 7], [11, 13]]) * [[1, 1], [1, -1], [-1, 1]]  # no simple relation holds among these
 
 
 def distinct_lines(vectors: np.ndarray, cosine: float = 1 - ROUNDING) -> np.ndarray:

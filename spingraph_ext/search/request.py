@@ -9,7 +9,8 @@ from itertools import chain
 import numpy as np
 
 from spingraph_ext.errors import LimitError
-from spingraph_ext.groups.compatible import CompatibleGroup, compatible_order
+from spingraph_ext.groups.compatible import CompatibleGroup
+from spingraph_ext.groups.elements import compatible_order
 from spingraph_ext.groups.parent_group import ParentGroup
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.integer import IDENTITY, hermite, is_integer, volume
