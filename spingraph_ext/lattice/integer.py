@@ -82,6 +82,8 @@ def cell_index(form: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     (a, ab, ac), (_, b, bc), (_, _, c) = form.tolist()
     if a * b * c == 1:
         return np.zeros(vectors.shape[:-1], dtype=int)
+    if a * b == 1:
+        return vectors @ np.array([-ac, -bc, 1]) % c
     # Subtract whole rows of the triangular form, first to last; each changes only the later components.
     steps, x = np.divmod(vectors[..., 0], a)
     more, y = np.divmod(vectors[..., 1] - steps * ab, b)

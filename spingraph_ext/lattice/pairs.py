@@ -1,5 +1,6 @@
 """Pairs of nearby points in a periodic cell, and what they join up to."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -76,31 +77,45 @@ def spanned(bonds: Bonds, count: int) -> np.ndarray:
     """Independent translations (d, 3) along which bonds join `count` sites: d = 0 for clusters, 1 for chains,
     2 for layers and 3 for a framework. Of several separate pieces the one with most sites is taken.
 
-    Each site is given the cell in which a walk along the bonds first meets it. A bond that reaches it in another cell
-    closes a loop through the boundary, and the difference is a translation that the piece shares.
+    Each site is given a cell, such that some tree of bonds joins its piece without leaving those cells. A bond that
+    reaches a site in another cell closes a loop through the boundary, and the difference is a translation of the piece.
     """
-    leaving: list[list[tuple[int, list[int]]]] = [[] for _ in range(count)]
-    for first, second, shift in zip(bonds.first.tolist(), bonds.second.tolist(), bonds.shifts.tolist(), strict=True):
-        leaving[first].append((second, shift))
-    cells: dict[int, tuple[int, int, int]] = {}
-    pieces = []
-    for start in range(count):
-        if start in cells:
-            continue
-        cells[start], piece, loops = (0, 0, 0), [start], set()
-        for site in piece:
-            x, y, z = cells[site]
-            for other, (a, b, c) in leaving[site]:
-                if other not in cells:
-                    cells[other] = (x + a, y + b, z + c)
-                    piece.append(other)
-                u, v, w = cells[other]
-                loops.add((x + a - u, y + b - v, z + c - w))
-        pieces.append((len(piece), _independent(loops)))
-    return max(pieces, key=lambda piece: (piece[0], len(piece[1])))[1]
+    roots, cells = _joined(bonds, count)
+    loops = cells.take(bonds.first, axis=0) + bonds.shifts - cells.take(bonds.second, axis=0)
+    closing = (np.abs(loops) @ np.ones(3, dtype=int)).nonzero()[0]
+    owners, sizes = roots[bonds.first[closing]], np.bincount(roots)
+    is_largest = sizes[owners] == sizes.max()
+    pieces: dict[int, set[tuple[int, ...]]] = defaultdict(set)
+    for owner, *loop in np.column_stack([owners, loops[closing]])[is_largest].tolist():
+        pieces[owner].add(tuple(loop))
+    distinct = dict.fromkeys(frozenset(pieces[owner]) for owner in sorted(pieces))
+    return max(map(_independent, distinct), key=len, default=np.zeros((0, 3), dtype=int))
 
 
-def _independent(vectors: set[tuple[int, int, int]]) -> np.ndarray:
+def _joined(bonds: Bonds, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each site the first site (count,) of its piece, and its cell (count, 3) when that one is in cell zero.
+
+    In each round a piece is hung on a lower one that it touches, as in `first_linked`.
+    """
+    roots, cells = np.arange(count), np.zeros((count, 3), dtype=int)
+    rows = np.flatnonzero(bonds.first != bonds.second)
+    while len(rows):
+        first, second = bonds.first[rows], bonds.second[rows]
+        lower, upper = np.minimum(roots[first], roots[second]), np.maximum(roots[first], roots[second])
+        lowest = np.full(count, count * len(rows))
+        np.minimum.at(lowest, upper, lower * len(rows) + np.arange(len(rows)))
+        hung = np.flatnonzero(lowest < count * len(rows))
+        by = lowest[hung] % len(rows)  # one bond for each piece that is hung
+        gaps = cells[first[by]] + bonds.shifts[rows[by]] - cells[second[by]]
+        cells[hung] = np.where((roots[second[by]] == hung)[:, None], gaps, -gaps)
+        roots[hung] = lower[by]
+        while ((further := roots[roots]) != roots).any():
+            roots, cells = further, cells + cells[roots]
+        rows = rows[roots[first] != roots[second]]
+    return roots, cells
+
+
+def _independent(vectors: frozenset[tuple[int, ...]]) -> np.ndarray:
     """A largest independent subset (d, 3) of integer vectors."""
     rows = np.array(sorted(vectors), dtype=int).reshape(-1, 3)
     rest, kept = rows, []
