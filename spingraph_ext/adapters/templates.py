@@ -9,7 +9,7 @@ from ase import Atoms
 from ase.cell import Cell
 from pymatgen.core import Composition, IStructure, Lattice, PeriodicSite, Structure
 
-_IMMUTABLE = (type(None), bool, int, float, str)
+_IMMUTABLE = {type(None), bool, int, float, str}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class Template:
 def copy_of(atoms: Atoms) -> Atoms:
     """As `Atoms.copy` for Atoms with no calculator, without checking their cell and arrays again."""
     new = object.__new__(type(atoms))
-    vars(new).update({name: copied(value) for name, value in vars(atoms).items()})
+    new.__dict__ = copied(vars(atoms))
     return new
 
 
@@ -68,10 +68,11 @@ def quick_copy(crystal: IStructure | Atoms) -> Any:
 
 def copied(value: Any) -> Any:
     """As `deepcopy`, and quicker for arrays and plain containers."""
-    if isinstance(value, Cell) or (isinstance(value, np.ndarray) and not value.dtype.hasobject):
+    kind = type(value)
+    if kind in _IMMUTABLE:
+        return value
+    if kind is Cell or (kind is np.ndarray and not value.dtype.hasobject):
         return value.copy()
-    if type(value) is dict:
+    if kind is dict:
         return {key: copied(item) for key, item in value.items()}
-    if type(value) is list:
-        return list(map(copied, value))
-    return value if type(value) in _IMMUTABLE else deepcopy(value)
+    return list(map(copied, value)) if kind is list else deepcopy(value)

@@ -16,6 +16,7 @@ from spingraph_ext.api.selection import MagneticCrystal
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.integer import adjugate, cell_index, cell_points, hermite, volume
 
+_STEPS_IN_A_MAGNETON = 1e12  # to which moments are rounded
 # What described the input's own moments, energy or cell, and would be wrong for a result.
 _STALE_SITE_DATA = ("magmom", "final_magmom", "initial_magmoms", "magmoms", "forces", "initial_magmom", "torques")
 _STALE_INFO = ("spingraph", "spingraph_run", "energy", "free_energy", "stress", "magmom", "spacegroup", "unit_cell")
@@ -104,7 +105,7 @@ class Layout:
 
     def build(self, moments: np.ndarray, provenance: dict[str, Any]) -> Any:
         """Atoms if the input was Atoms, else a MagneticStructure, with moments (atoms,) or (atoms, 3)."""
-        moments = moments.round(12) + 0.0
+        moments = _tidied(moments)
         if isinstance(self.crystal.original, Atoms):
             atoms = copy_of(self._atoms)
             atoms.info["spingraph"], atoms.arrays["initial_magmoms"] = provenance, moments
@@ -141,7 +142,7 @@ class Layout:
 
 def with_moments(target: Crystal, moments: np.ndarray, provenance: dict[str, Any] | None = None) -> Any:
     """A copy with new moments (atoms,) or (atoms, 3), and without what described the old ones."""
-    moments, record = moments.round(12) + 0.0, {} if provenance is None else {"spingraph": provenance}
+    moments, record = _tidied(moments), {} if provenance is None else {"spingraph": provenance}
     if isinstance(target, Atoms):
         atoms = target.copy()
         atoms.info = deepcopy({key: value for key, value in atoms.info.items() if key not in _STALE_INFO}) | record
@@ -155,6 +156,11 @@ def with_moments(target: Crystal, moments: np.ndarray, provenance: dict[str, Any
     kept = {key: value for key, value in structure.properties.items() if key not in _STALE_INFO}
     structure.properties = kept | record
     return structure
+
+
+def _tidied(moments: np.ndarray) -> np.ndarray:
+    """A copy without rounding errors and negative zeros."""
+    return np.rint(moments * _STEPS_IN_A_MAGNETON) / _STEPS_IN_A_MAGNETON + 0.0
 
 
 def _handy_basis(cell: MagneticCell) -> np.ndarray:

@@ -40,6 +40,7 @@ class ResultBuilder:
 
     def __init__(self, crystal: MagneticCrystal, request: Request, name: str, given: list[Vector] | None) -> None:
         self.crystal, self.request, self.name, self.given = crystal, request, name, given or []
+        self._is_magnetic = request.magnetic
         self._layouts: dict[bytes, Layout] = {}
         self._named: dict[bytes, tuple[np.ndarray, list[Vector], list[list[str]]]] = {}
 
@@ -135,7 +136,7 @@ class ResultBuilder:
         free_parameters: int,
         standing: dict[str, float],
     ) -> Any:
-        layout, bns = self.layout(cell), symmetry.bns if self.request.magnetic else None
+        layout, bns = self.layout(cell), symmetry.bns if self._is_magnetic else None
         labels = {"parent": self.name, "bns": bns, "g0": symmetry.g0, "l0": symmetry.l0, "k_index": symmetry.k_index}
         provenance = {
             "version": PROVENANCE_VERSION,

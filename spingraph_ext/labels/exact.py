@@ -52,11 +52,13 @@ def _are_zero(vectors: np.ndarray) -> np.ndarray:
 class ExactSymmetry(Symmetry):
     """The symmetry of one pattern of a batch. What the batch has found out stands in for the search of `Symmetry`."""
 
-    def __init__(self, moments: np.ndarray, found: _Stabilisers, own: slice, order: SpinOrder, kind: str) -> None:
+    def __init__(
+        self, moments: np.ndarray, found: _Stabilisers, own: slice, order: SpinOrder, kind: str, k_index: int
+    ) -> None:
         self._tolerance, self._elements, self._without_induced = EXACT, None, None
         self._cell, self._moments, self._found, self._own = found.group.cell, moments, found, own
         self._operations, self._shifts, self._unturned = found.operations[own], found.shifts[own], found.unturned[own]
-        self._order, self.kind = order, kind
+        self._order, self.kind, self.k_index = order, kind, k_index
 
     @cached_property
     def _permutations(self) -> np.ndarray:  # type: ignore[override]
@@ -80,7 +82,8 @@ def exact_symmetries(group: CompatibleGroup, patterns: np.ndarray) -> list[Symme
         degenerate = found.counts(~found.unturned & keeps_or_reverses_k(cell.parent)[found.operations])
         for row in reversing:
             kinds[row] = "antiferromagnet" if degenerate[row] else "altermagnet"
+    labels = zip(orders, kinds, found.counts(found.operations == 0), strict=True)
     return [
-        ExactSymmetry(pattern, found, slice(*own), order, kind)
-        for pattern, own, order, kind in zip(patterns, bounds, orders, kinds, strict=True)
+        ExactSymmetry(pattern, found, slice(*own), *known)
+        for pattern, own, known in zip(patterns, bounds, labels, strict=True)
     ]

@@ -24,6 +24,7 @@ from spingraph_ext.vocabulary import SpinOrder
 EXACT = 1e-6  # μB, the tolerance for patterns that this package has built
 _AVERAGING_ROUNDS = 3  # each one squares the error of the spin matrices, so 0.1 becomes 1e-8
 _UNTURNED = 1e-7  # how far the trace of a spin matrix may fall short of 3; a turn by 360°/1000 lacks 4e-5
+_ORDER_LABELS = {order: order.label for order in SpinOrder}
 _Z_FIRST = np.eye(3)[[2, 0, 1]]
 
 
@@ -83,7 +84,7 @@ class Symmetry:
     @property
     def order(self) -> str:
         """ "collinear", "coplanar", "noncoplanar" or "nonmagnetic"."""
-        return self._order.label
+        return _ORDER_LABELS[self._order]
 
     @cached_property
     def _spins(self) -> np.ndarray:
@@ -165,9 +166,11 @@ class Symmetry:
     @cached_property
     def l0(self) -> int:
         """The number of the space group L0 of the operations that leave spins alone."""
-        return space_group_number(self._cell, self._operations[self._unturned], self._shifts[self._unturned])
+        return space_group_number(
+            self._cell, self._operations[self._unturned], self._shifts.compress(self._unturned, axis=0)
+        )
 
-    @property
+    @cached_property
     def k_index(self) -> int:
         """How many primitive cells of G0 one of L0 holds."""
         return len(self._operations) - int(np.count_nonzero(self._operations))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import product
 from typing import Any
 
@@ -148,8 +148,7 @@ class Waves:
     @classmethod
     def of_lattice(cls, form: np.ndarray) -> "Waves":
         """Every wave that fits a superlattice."""
-        cells = volume(form)
-        return cls(cell_points(hermite(form.T)) @ rounded(np.linalg.inv(form) * cells).T % cells, cells)
+        return _waves_of_lattice(np.asarray(form, dtype=int).tobytes())
 
     def __len__(self) -> int:
         return len(self.numerators)
@@ -230,3 +229,10 @@ class Waves:
         kept.sort(key=lambda place: (least.item(place), [-x for x in forms[place][1]]))
         names = [tuple(Fraction(x, self.denominator) for x in forms[place][1]) for place in kept]
         return self.select(np.array(kept)), names
+
+
+@lru_cache(maxsize=128)
+def _waves_of_lattice(form_bytes: bytes) -> Waves:
+    form = np.frombuffer(form_bytes, dtype=int).reshape(3, 3)
+    cells = volume(form)
+    return Waves(cell_points(hermite(form.T)) @ rounded(np.linalg.inv(form) * cells).T % cells, cells)

@@ -40,7 +40,7 @@ _EARLY_SAMPLES, _LATE_SAMPLES = 64, 8  # of a continuum, during the early places
 _ORIENTED_SAMPLES = 3  # the best of them, which are oriented
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Candidate:
     family: FamilyArrays
     member: np.ndarray  # (N, 3), in the family; in units of the wanted lengths
@@ -114,20 +114,13 @@ class CandidateQueue:
         self.push(line.bound, partial(self._open_next_family, line, number), self._is_optional(line.group), number)
 
     def _open_orderings(self, group: CompatibleGroup, bound: float) -> None:
-        patterns, families = orderings.orderings(group)
-        shared = {
-            family: ranking.family_features(self.request, family)
-            for family in dict.fromkeys(families)
-            if searches_by_kind(self.request, family, self.constraints)
-        }
-        if not shared:
+        if (found := orderings.orderings(self.request, group, self.constraints.kinds)) is None:
             return
-        patterns, families = patterns[[one in shared for one in families]], [one for one in families if one in shared]
-        features = self._costs.pattern_features(group, patterns)
-        features |= {name: np.array([shared[one][name] for one in families]) for name in shared[families[0]]}
-        costs = self._queued_costs(self._costs.of_patterns(group, patterns, features), features, bound, final=True)
-        for row, (family, pattern) in enumerate(zip(families, patterns, strict=True)):
-            self.push(costs[row], Candidate(family, pattern, pattern, family.dimension, False, features, row))
+        features = self._costs.pattern_features(group, found.patterns) | found.features
+        costs = self._costs.of_patterns(group, found.patterns, features)
+        for row, cost in enumerate(self._queued_costs(costs, features, bound, final=True)):
+            pattern = found.patterns[row]
+            self.push(cost, Candidate(found.family, pattern, pattern, found.dimensions[row], False, features, row))
 
     def _open_next_family(self, line: FamilyLine, number: int, bound: float) -> None:
         family = line.pop()

@@ -49,7 +49,7 @@ class Candidates:
             return found
         member = standard.pattern(found.family, found.member)
         pattern = member
-        if self.request.magnetic and not found.family.group.magnetic:
+        if found.pattern is not found.member:  # an oriented copy
             pattern = standard.pattern(found.family, found.pattern, oriented=True)
         family = standard.family(found.family)
         return Candidate(family, member, pattern, found.free_parameters, found.optional, found.features, found.row)

@@ -29,7 +29,7 @@ class FinishedBatch:
     symmetries: list[Symmetry]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class RankedStructure:
     """A structure as arrays, in its primitive magnetic cell."""
 

@@ -4,14 +4,21 @@ With few sites there are fewer sign patterns to test than subgroups and graphs t
 then follows from its stabiliser. Tests check that this gives the same orderings as the search by families.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from spingraph_ext.groups.compatible import CompatibleGroup
 from spingraph_ext.groups.isotropy import Isotropy
+from spingraph_ext.labels.exact import exact_symmetries
+from spingraph_ext.lattice.integer import rounded
 from spingraph_ext.search.constraints import Constraints
 from spingraph_ext.search.family import FamilyArrays
+from spingraph_ext.search.ranking.cost import family_features
+from spingraph_ext.search.ranking.features import Features
+from spingraph_ext.search.request import Request
 from spingraph_ext.search.signs import all_signs
-from spingraph_ext.vocabulary import SpinOrder
+from spingraph_ext.vocabulary import KINDS, SpinOrder
 
 MOST_SITES = 12
 
@@ -23,25 +30,43 @@ def applies(group: CompatibleGroup, constraints: Constraints) -> bool:
     return free and plain and bool(constraints.equal_moments) and len(group.cell) <= MOST_SITES
 
 
-def orderings(group: CompatibleGroup) -> tuple[np.ndarray, list[FamilyArrays]]:
-    """One pattern (b, N, 3) of each class that needs the whole cell, and its family."""
+@dataclass(frozen=True, eq=False)
+class Orderings:
+    """One pattern of each class that needs the whole cell."""
+
+    patterns: np.ndarray  # (b, N, 3)
+    dimensions: list[int]  # of each one's own family
+    features: Features  # of those families, each (b,)
+    family: FamilyArrays  # of all the collinear patterns of the cell
+
+
+def orderings(request: Request, group: CompatibleGroup, kinds: tuple[str, ...]) -> Orderings | None:
+    """Those of the wanted kinds, or None if there are none."""
     size, signs = len(group.cell), all_signs(len(group.cell))
     # A pattern is the binary number of its down spins, which is its row. Each image is reversed if site 0 is down.
     images = (signs < 0) @ 2.0 ** (size - 1 - group.permutations.T)
     images = np.minimum(images, 2**size - 1 - images)
     rows = np.flatnonzero(images.min(1) == images[:, 0])
     # An element that keeps a pattern multiplies it by ±1, the sign at the image of site 0. That is K's irrep.
-    characters = (images[rows] == rows[:, None]) * signs[rows][:, group.permutations[:, 0]] + 0.0  # zero outside K
-    needs_whole_cell = ~((characters > 0) & group.pure_translations).any(1)
-    characters, patterns = characters[needs_whole_cell], np.zeros((needs_whole_cell.sum(), size, 3))
-    patterns[:, :, 2] = signs[rows[needs_whole_cell]]
-    dimensions = np.rint(characters @ group.site_characters / np.abs(characters).sum(1)).astype(int).tolist()
-    known: dict[bytes, FamilyArrays] = {}
-    families = []
-    for character, dimension in zip(characters, dimensions, strict=True):
-        if (key := character.tobytes()) not in known:
-            members = character.nonzero()[0]
-            every, irrep = np.arange(len(members)), character[members].reshape(-1, 1, 1)
-            known[key] = FamilyArrays(Isotropy(group, members, every, dimension, (irrep,), every))
-        families.append(known[key])
-    return patterns, families
+    characters = (images[rows] == rows[:, None]) * signs[rows][:, group.permutations[:, 0]]  # zero outside K
+    patterns = signs[rows, :, None] * (0, 0, 1) + 0.0
+    keep = ~((characters > 0) & group.pure_translations).any(1)
+    if kinds != KINDS and keep.any():
+        keep[keep] = [symmetry.kind in kinds for symmetry in exact_symmetries(group, patterns[keep])]
+    if not keep.any():
+        return None
+    characters, orders = characters[keep], np.count_nonzero(characters[keep], axis=1)
+    dimensions = rounded(characters @ group.site_characters / orders).tolist()
+    # The features of a family depend on its order and dimension alone.
+    keys = list(zip(orders.tolist(), dimensions, strict=True))
+    examples = dict(zip(keys, characters, strict=True))
+    known = {key: family_features(request, _family(group, character, key[1])) for key, character in examples.items()}
+    features: Features = {name: np.array([known[key][name] for key in keys]) for name in known[keys[0]]}
+    return Orderings(patterns[keep], dimensions, features, _family(group, np.ones(1), size))
+
+
+def _family(group: CompatibleGroup, character: np.ndarray, dimension: int) -> FamilyArrays:
+    """That of the subgroup with a character of ±1 on some of the first elements, and 0 on the others."""
+    members = character.nonzero()[0]
+    every, irrep = np.arange(len(members)), character[members].reshape(-1, 1, 1)
+    return FamilyArrays(Isotropy(group, members, every, dimension, (irrep,), every))

@@ -46,7 +46,7 @@ def orientations(
     distinct = np.array(first_of_each_class(real_parts))
     # The imaginary part is a second test, needed only for the few elements that pass the first.
     keeps = matches_identity(real_parts[distinct], SAME_FINGERPRINT)
-    passing = keeps.any(0).nonzero()[0]
+    passing = np.flatnonzero(keeps.any(0))
     keeps[:, passing] &= matches_identity(weights[distinct] @ of_parts.imag[:, passing], SAME_FINGERPRINT)
     best = np.argsort(-keeps.sum(1), kind="stable")[:_MOST]
     keeps, orders = keeps[best], keeps[best].sum(1)

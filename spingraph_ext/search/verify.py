@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from spingraph_ext.groups.fixed_random import normal_numbers
+from spingraph_ext.groups.isotropy import Isotropy
 from spingraph_ext.lattice.tolerances import ZERO_RESIDUAL
 from spingraph_ext.search.constraints import Constraints
 from spingraph_ext.search.family import FamilyArrays
@@ -20,9 +21,8 @@ def verify(families: Sequence[FamilyArrays], patterns: np.ndarray, constraints: 
     """
     group, subgroups = families[0].group, [family.subgroup for family in families]
     # One row for each pair of a pattern and an element of its subgroup.
-    checked = [_checked_members(len(subgroup.members), len(group.cell)) for subgroup in subgroups]
-    elements = [subgroup.members[places] for subgroup, places in zip(subgroups, checked, strict=True)]
-    spins = [subgroup.spins[places] for subgroup, places in zip(subgroups, checked, strict=True)]
+    parts = {subgroup: _checked_members(subgroup) for subgroup in dict.fromkeys(subgroups)}
+    elements, spins = zip(*(parts[subgroup] for subgroup in subgroups), strict=True)
     rows = np.arange(len(patterns)).repeat(list(map(len, elements)))
     sites = group.permutations[np.concatenate(elements)]
     images = patterns.reshape(-1, 3).take(sites + len(group.cell) * rows[:, None], axis=0)
@@ -42,10 +42,13 @@ def verify(families: Sequence[FamilyArrays], patterns: np.ndarray, constraints: 
             raise RuntimeError(f"A generated structure breaks {condition}. Please report this crystal as a bug.")
 
 
-def _checked_members(count: int, sites: int) -> np.ndarray | slice:
-    """All the elements of a subgroup, or a random sample of a large one.
+def _checked_members(subgroup: Isotropy) -> tuple[np.ndarray, np.ndarray]:
+    """All the elements (k,) of a subgroup, or a random sample of a large one, and their spin matrices (k, 3, 3).
 
     The elements that keep a pattern form a group. If that is not all of K it is at most half, so a wrong pattern passes
     the sample with a chance under 2⁻³².
     """
-    return slice(None) if count * sites <= _MOST_IMAGES else normal_numbers(0, count).argsort()[:_SAMPLED_ELEMENTS]
+    if len(subgroup.members) * len(subgroup.group.cell) <= _MOST_IMAGES:
+        return subgroup.members, subgroup.spins
+    places = normal_numbers(0, len(subgroup.members)).argsort()[:_SAMPLED_ELEMENTS]
+    return subgroup.members[places], subgroup.spins[places]

@@ -28,7 +28,7 @@ def test_groups_that_share_a_look_up_have_their_own_bns_numbers():
     pairs = []
     for structure in generate(support.atoms("MnO"), symmetry="msg", supercell=2, limit=None)[::2]:
         cell = structure.cell.array, structure.get_scaled_positions(), structure.numbers
-        found = spglib.get_magnetic_symmetry_dataset((*cell, structure.get_initial_magnetic_moments()), 1e-4)
+        found = spglib.get_magnetic_symmetry_dataset((*cell, structure.get_initial_magnetic_moments()), symprec=1e-4)
         if found is not None:  # it gives up on a few
             pairs.append((spglib.get_magnetic_spacegroup_type(found.uni_number), record(structure)["symmetry"]))
     assert len(pairs) > 80

@@ -124,6 +124,15 @@ def test_a_name_does_not_depend_on_the_setting(case, seed):
     assert identify(with_moments(atoms, moments @ turn if moments.ndim == 2 else moments)).name == case[1]
 
 
+def test_two_sublattices_at_120_degrees_are_no_120_degree_order():
+    atoms = waves(CUBE, 2, [0.5] * 3)
+    x, y, z = np.rint(atoms.positions / 3.9).T
+    angles = 2 * np.pi / 3 * ((x + y) % 2) + np.pi * z
+    moments = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles]) * (atoms.symbols == "Fe")[:, None]
+    found = identify(with_moments(atoms, 3 * moments))
+    assert found.shells.startswith("120-180°") and "120°" not in found.name
+
+
 def test_shells():
     assert identify(waves(FCC, 2, [0.5] * 3)).shells == "50% AF, AF, 50% AF"
     assert identify(waves(CUBE, 2, [0.5, 0.5, 0])).shells == "67% AF, 67% AF, FM"

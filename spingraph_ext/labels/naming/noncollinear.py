@@ -7,11 +7,13 @@ from functools import lru_cache
 
 import numpy as np
 
+from spingraph_ext.labels.naming.directions import alignment_with_axis
 from spingraph_ext.labels.naming.sublattice import SHELLS, CellBonds, Sublattice
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.propagation import Waves
 
 _SAME_COSINE = 0.12  # 8° at an angle of 120°; measured triangles and tetrahedra of moments are this true
+_THREE_AXES = np.cos(np.radians(45))  # of three axes 120° apart one is 60° or more off any line; of two, only 30°
 _SAME_LENGTH = 1.05  # parts the bonds between two chains from those that also climb along them
 _SECOND_FCC_SHELL = 1.57  # times the first: half way between the second, √2, and the third, √3
 _ALONG_LOCAL_AXIS = 0.6  # a pyrochlore's local axis has the cosine 0.82 with each bond; this allows a tilt of 18°
@@ -51,7 +53,8 @@ def angle_patterns(bonds: CellBonds, units: np.ndarray) -> list[str | None]:
     names = ice_patterns(bonds, units)
     cosines = bonds.cosines(units, slice(max([sublattice.links, *sublattice.shell_ends[:SHELLS]])))
     lacks_right_angles = np.abs(cosines).min((1, 2), initial=1) > 1 / 3 - _SAME_COSINE
-    for row in np.flatnonzero(lacks_right_angles).tolist():
+    has_three_axes = alignment_with_axis(units[:, bonds.sites.ravel()])[1] < _THREE_AXES
+    for row in np.flatnonzero(lacks_right_angles & has_three_axes).tolist():
         names[row] = names[row] or _angle_pattern(sublattice, cosines[row])
     return names
 
