@@ -19,8 +19,8 @@ from collections import Counter
 from pathlib import Path
 
 from pymatgen.core import Structure
-from read_magndata import bns_number, by_pymatgen, from_record, same
 
+from read_magndata import bns_number, by_pymatgen, from_record, same
 from spingraph_ext import enumerate_families, identify, read_magnetic, write_magnetic
 
 K_MAXIMAL = re.compile(r"^\s*k.ma.imal", re.IGNORECASE | re.MULTILINE)

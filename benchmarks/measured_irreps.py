@@ -17,9 +17,9 @@ from itertools import islice
 from pathlib import Path
 
 import numpy as np
-from read_magndata import from_record
 
 from measured import SHARED, cases
+from read_magndata import from_record
 from spingraph_ext import SpinGraphError, identify, read_magnetic
 from spingraph_ext.analysis import decompose
 from spingraph_ext.representations.decomposition import parts_of
