@@ -1,6 +1,7 @@
 """Step 7: recognising structures and families that the whole symmetry of the crystal relates."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from copy import copy
 
 import numpy as np
@@ -9,6 +10,7 @@ from spingraph_ext.groups.compatible import CompatibleGroup, normalised
 from spingraph_ext.groups.parent_group import ParentGroup
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.integer import same_lattices
+from spingraph_ext.search.batching import batches
 
 Mark = tuple[CompatibleGroup, complex]  # the group of a standard cell, and a pattern's largest fingerprint under it
 
@@ -72,16 +74,22 @@ class Equivalence:
 
     def is_new(self, cell: MagneticCell, pattern: np.ndarray) -> bool:
         """Whether no equivalent of a pattern (N, 3), at any common scale, has been met. It now has."""
-        return self.is_new_mark(self.marks(cell, pattern[None])[0])
+        return self._is_first(*self._marks(cell, pattern[None])[0])
 
-    def marks(self, cell: MagneticCell, patterns: np.ndarray) -> list[Mark]:
-        """What the class of each pattern (b, N, 3) is known by. Asking for them does not count as meeting them."""
+    def are_new(self, found: Sequence[tuple[CompatibleGroup, np.ndarray]]) -> list[bool]:
+        """`is_new` in turn, for patterns (N, 3) with the groups of their cells, which are adopted."""
+        groups, marks = [group for group, _ in found], dict[int, Mark]()
+        for places in batches(groups, (len(group) + len(pattern) for group, pattern in found)):
+            self.adopt(group := groups[places[0]])
+            patterns = np.array([found[place][1] for place in places])
+            marks.update(zip(places, self._marks(group.cell, patterns), strict=True))
+        return [self._is_first(*marks[place]) for place in range(len(found))]
+
+    def _marks(self, cell: MagneticCell, patterns: np.ndarray) -> list[Mark]:
         group, patterns = self.standard(cell, normalised(patterns))
         return [(group, value) for value in _largest(group.fingerprints(patterns))]
 
-    def is_new_mark(self, mark: Mark) -> bool:
-        """Whether the class with this mark has not been met. It now has."""
-        group, value = mark
+    def _is_first(self, group: CompatibleGroup, value: complex) -> bool:
         self._patterns_met += 1
         return self._first(group, 0, value, self._patterns_met) == self._patterns_met
 

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from itertools import chain, islice
+from itertools import chain, compress, islice
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from spingraph_ext.lattice.integer import IDENTITY
 from spingraph_ext.search.batching import batches
 from spingraph_ext.search.candidates import Candidate, Candidates
 from spingraph_ext.search.constraints import Constraints
-from spingraph_ext.search.equivalence import Mark
 from spingraph_ext.search.finishing import Finisher, RankedStructure
 from spingraph_ext.search.hidden import warn_of_hidden_altermagnets
 from spingraph_ext.search.pool import Pool, draw
@@ -144,18 +143,15 @@ class Stream:
         found: dict[int, RankedStructure] = {}
         for places, batch in _batches(candidates):
             families, patterns = [one.family for one in batch], np.array([one.pattern for one in batch])
+            self._finisher.adopt(families[0].group)
             verify(families, np.array([one.member for one in batch]), self.constraints)
             finished = self._finisher.finished_together(families[0].group, patterns, [c.free_parameters for c in batch])
             found.update(zip(places, finished, strict=True))
         return [found[place] for place in sorted(found) if found[place].symmetry.kind in self.request.kinds]
 
     def _new(self, candidates: list[Candidate]) -> list[Candidate]:
-        classes, marks = self._finisher.classes, dict[int, Mark]()
-        for places, batch in _batches(candidates):
-            group, patterns = batch[0].family.group, np.array([one.pattern for one in batch])
-            self._finisher.adopt(group)
-            marks.update(zip(places, classes.marks(group.cell, patterns), strict=True))
-        return [candidate for place, candidate in enumerate(candidates) if classes.is_new_mark(marks[place])]
+        are_new = self._finisher.classes.are_new([(one.family.group, one.pattern) for one in candidates])
+        return list(compress(candidates, are_new))
 
 
 def _batches(candidates: list[Candidate]) -> Iterator[tuple[list[int], list[Candidate]]]:
