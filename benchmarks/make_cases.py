@@ -5,11 +5,11 @@ cases.jsonl, and are packed into files.tar.gz. The fields of a case:
 
     id, formula, bns         MAGNDATA's entry number, and the formula and published BNS number
     sg                       the space group of the atoms alone
-    lattice, species, positions   their primitive cell: rows in Å, elements, and fractional positions
+    lattice                  their primitive cell, as rows in Å, with its species and fractional positions
     magnetic_sites           the sites of that cell whose orbit has a moment somewhere
     supercell                the vectors of the file's cell, as rows of primitive vectors
     q                        one of each pair ±q that the moments hold, in the primitive reciprocal basis
-    moments                  [site, lattice translation, Cartesian moment in μB] for the magnetic sites of the file's cell
+    moments                  [site, lattice translation, Cartesian moment in μB] for each such site in that cell
 """
 
 import argparse
