@@ -15,6 +15,7 @@ from math import inf
 from spingraph_ext.api.spellings import KIND_WORDS, ORDER_WORDS, PROPERTY_WORDS
 
 _TAKE_NUMBERS = ("q", "supercell")  # options whose one value may be typed as several words
+_ONE_TOO_MANY = (2, 4, 10)  # words, for a value of one, three or nine
 _NUMBERS = re.compile(r"(?=.*[\d½⅓⅔¼¾])[-+−\d½⅓⅔¼¾\s.,/()\[\]eEx×]+|[x×,()\[\]]")
 _PATH = re.compile(r"[/\\*?]|\.[A-Za-z]\w*$")  # a folder, a pattern or an extension
 _SITE_OR_IRREP = re.compile(r".*[=,:].*|[\d.]+|[A-Z][a-z]?(\d+[a-z]?|_\w+)?[+-]?|m?([A-Z]{1,2}\d+[+-]?)+|single|auto")
@@ -66,7 +67,8 @@ def tidied(parser: argparse.ArgumentParser, words: Sequence[str]) -> list[str]:
             break
         if _is_flag(word):
             options.append(option := _option(parser, word, place))
-            last = None if option.action.nargs == 0 else option
+            closed = option.action.nargs == 0 or (option.action.nargs == "+" and option.values)  # as --magnetic=Fe is
+            last = None if closed else option
         elif last is not None and last.takes(word):
             last.values[place] = word
         else:
@@ -119,14 +121,23 @@ def _files_among_values(options: list[_Option], missing: int, any_number: bool) 
     """Take the files from the ends of the options that take lists, the surest first. Each list keeps one value."""
     files: dict[int, str] = {}
 
-    def take(is_file: Callable[[str], bool], most: float) -> None:
-        for values in (option.values for option in reversed(options) if option.action.nargs == "+"):
+    lists = [option for option in options if option.action.nargs == "+"]
+    numbers = [option for option in options if option.action.dest in _TAKE_NUMBERS]
+
+    def take(among: list[_Option], is_file: Callable[[str], bool], most: float) -> None:
+        for values in (option.values for option in reversed(among)):
             while len(values) > 1 and len(files) < most and is_file(values[place := max(values)]):
                 files[place] = values.pop(place)
 
-    take(_is_surely_a_file, inf if any_number else missing)
-    take(os.path.exists, missing)  # a file that is named like a site, such as Fe
-    take(_is_no_value, missing)  # a folder that is still to be made
+    if missing <= 0:  # the line is whole as it stands, so a site's label, which can be any text, must stay one
+        if any_number:
+            take([option for option in lists if option.action.dest != "magnetic"], _is_surely_a_file, inf)
+            take(lists, lambda word: bool(_PATH.search(word)) and os.path.exists(word), inf)
+        return files
+    take(lists, _is_surely_a_file, inf if any_number else missing)
+    take([option for option in numbers if len(option.values) in _ONE_TOO_MANY], os.path.exists, missing)  # a run, 001
+    take(lists, os.path.exists, missing)  # a file that is named like a site, such as Fe
+    take(lists, _is_no_value, missing)  # a folder that is still to be made
     return files
 
 
