@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
     if args.crystal is not None:
         outputs.check_settings(args)
         structures = _candidates(args)
-        inputs, notes = outputs.dft_options(structures, args)
+        inputs, notes = outputs.dft_options(structures, args, placeholders=False)  # every later turn would repeat them
         inputs["code"] = args.format
     else:
         for name, value in vars(args).items():

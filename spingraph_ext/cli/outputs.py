@@ -18,7 +18,6 @@ from spingraph_ext.errors import SpinGraphError
 CODES = {"vasp": ("incar",), "espresso": ("qe", "pw", "pw.x", "pwscf", "pwi", "quantum-espresso")}
 _FILES = {"mcif": ("magcif", "cif"), "scif": ("spincif",), "extxyz": ("xyz",), "json": (), "poscar": ()}
 PLOTTED = 12  # structures in the figure of --plot; a longer list is better read on the page of --html
-_PW_SETTINGS = '{"pseudopotentials": {"Fe": "Fe.upf"}, "input_data": {"ecutwfc": 80, "pseudo_dir": "pseudo"}}'
 _POSCAR_NOTE = (
     "VASP reads no moments from a POSCAR. The first line of each file is the MAGMOM line for its INCAR, which also "
     "needs ISPIN = 2, or LNONCOLLINEAR where each atom has three numbers. --format vasp writes the whole input."
@@ -47,6 +46,7 @@ def add_dft_options(add: Callable[..., Any]) -> None:
     add("--constrain", **one_of("axis", "direction", "moment"), help="for DFT: hold the moments")
     add("--one-cell", action="store_true", help="for DFT: put all structures into one cell, with the same k-points")
     add("--kspacing", type=float, metavar="1/Å", help="for DFT: largest distance between k-points (default: 0.2)")
+    add("--pseudo-dir", metavar="DIR", help="for pw.x: one UPF file for each element (default: $ESPRESSO_PSEUDO)")
     add("--settings", metavar="FILE", help="for DFT: JSON with further options of write_vasp or write_espresso")
 
 
@@ -73,12 +73,12 @@ def check(args: argparse.Namespace) -> None:
 
 
 def check_settings(args: argparse.Namespace) -> None:
-    """Refuse a file of --settings that cannot be read, and input for pw.x without one."""
-    if "pseudopotentials" not in _settings(args) and args.format == "espresso":
-        raise SpinGraphError(
-            "pw.x has no default pseudopotentials or cutoff. Name yours in a JSON file, and pass it as "
-            f"--settings FILE. For iron it could hold {_PW_SETTINGS}"
-        )
+    """Refuse a file of --settings that cannot be read, and a --pseudo-dir that cannot be used."""
+    _settings(args)
+    if args.pseudo_dir is not None and args.format != "espresso":
+        raise SpinGraphError("--pseudo-dir applies to input for pw.x. Add --format qe, or leave it out.")
+    if args.pseudo_dir is not None and not os.path.isdir(args.pseudo_dir):
+        raise SpinGraphError(f"--pseudo-dir {args.pseudo_dir} is not a folder. Give the one with your UPF files.")
 
 
 def check_output(args: argparse.Namespace) -> None:
@@ -166,8 +166,13 @@ def counted(count: int, noun: str = "structure") -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
-def dft_options(structures: Sequence[Any], args: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
-    """The options for `write_runs`, and notes on them. A flag replaces the same option of --settings."""
+def dft_options(
+    structures: Sequence[Any], args: argparse.Namespace, placeholders: bool = True
+) -> tuple[dict[str, Any], list[str]]:
+    """The options for `write_runs`, and notes on them. A flag replaces the same option of --settings.
+
+    With `placeholders`, input for pw.x is written even if a pseudopotential is still to be chosen.
+    """
     from pymatgen.core import SETTINGS
 
     magnetic_parent = structures[0].properties["spingraph"]["symmetry"]["bns"] is not None
@@ -180,6 +185,12 @@ def dft_options(structures: Sequence[Any], args: argparse.Namespace) -> tuple[di
     if args.format == "vasp" and not SETTINGS.get("PMG_VASP_PSP_DIR"):
         options["potcar_spec"] = True
         notes.append("PMG_VASP_PSP_DIR is not set, so POTCAR.spec names the potentials in place of a POTCAR.")
+    if args.format == "espresso":
+        from spingraph_ext.cli.pseudopotentials import completed
+
+        elements = sorted(element.symbol for element in structures[0].composition.element_composition)
+        options, chosen = completed(options, elements, args.pseudo_dir, placeholders and args.pseudo_dir is None)
+        notes += chosen
     return options, notes
 
 

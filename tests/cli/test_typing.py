@@ -7,6 +7,7 @@ import shutil
 from pathlib import Path
 
 import ase.io
+import ase.io.espresso
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -39,6 +40,7 @@ def parsed(line):
 def run(tmp_path, monkeypatch, capsys):
     shutil.copytree(CRYSTALS, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("ESPRESSO_PSEUDO", raising=False)
     return lambda line: (main(shlex.split(line)), *capsys.readouterr())
 
 
@@ -61,12 +63,20 @@ def run(tmp_path, monkeypatch, capsys):
         ("solve --exclude 1 5 a.cif --wavelength 2 --ions Mn=Mn3+ b", {"exclude": [[1, 5]], "pattern": "b"}),
         ("fit --shells 1 2 a.cif b.traj c.traj --cutoff Auto", {"configurations": ["b.traj", "c.traj"]}),
         ("next --crystal a.cif --format pw.x --order collinear runs", {"folder": "runs", "format": "espresso"}),
+        ("generate --magnetic=Mn Fe", {"magnetic": ["Mn"], "file": "Fe"}),
+        ("batch -o out --magnetic=Fe Fe 001", {"magnetic": ["Fe"], "files": ["Fe", "001"]}),
+        ("batch a.cif -o out --magnetic Mn Mn1/Fe1", {"magnetic": ["Mn", "Mn1/Fe1"], "files": ["a.cif"]}),
+        ("fit --magnetic Mn folder --cutoff 4 a.cif b.traj", {"magnetic": ["Mn", "folder"], "crystal": "a.cif"}),
+        ("batch a.cif -o out --magnetic Mn ./001", {"magnetic": ["Mn"], "files": ["a.cif", "./001"]}),
+        ("irreps --q 0 0 1/2 001", {"q": [["0", "0", "1/2"]], "file": "001"}),
+        ("generate --supercell 2 ./001", {"supercell": 2, "file": "./001"}),
         ("batch a.cif -o out --kind AM b.cif folder", {"files": ["a.cif", "b.cif", "folder"]}),
     ],
 )
 def test_words_reach_their_options(tmp_path, monkeypatch, line, expected):
     monkeypatch.chdir(tmp_path)
-    Path("folder").mkdir()
+    for name in ("folder", "001"):
+        Path(name).mkdir()
     found = parsed(line)
     assert {name: found[name] for name in expected} == expected
 
@@ -105,7 +115,10 @@ def test_fit_keeps_the_abbreviations_of_each_release(short, name):
         ("generate Fe.cif --quiet=no", "takes no value"),
         ("generate --magnetic Fe Co", "required: FILE"),
         ("next --crystal Fe.cif --order collinear coplanar", "required: DIR"),
-        ("next runs --crystal Fe.cif --format qe", "--settings"),
+        ("next runs --crystal Fe.cif --format qe", "--pseudo-dir"),
+        ("generate Fe.cif -o runs --pseudo-dir .", "--format qe"),
+        ("generate Fe.cif -o runs --format qe --pseudo-dir nowhere", "nowhere is not a folder"),
+        ("generate Fe.cif -o runs --format qe --pseudo-dir . --limit 1", "no UPF file for Fe"),
     ],
 )
 def test_a_slip_is_answered_with_the_remedy(run, line, remedy):
@@ -155,3 +168,50 @@ def test_qe_writes_input_for_pw(run):
     Path("pw.json").write_text(json.dumps({"pseudopotentials": {"Fe": "Fe.upf"}, "input_data": {"ecutwfc": 40}}))
     assert run("generate --format qe --settings pw.json -o runs --limit 1 Fe.cif")[0] == 0
     assert "starting_magnetization" in Path("runs/Fe_001/pw.in").read_text()
+
+
+UPF_2 = '<UPF version="2.0.1">\n<PP_HEADER has_so="{}" z_valence="{}" wfc_cutoff="{}" rho_cutoff="{}"/>'
+UPF_1 = "<PP_HEADER>\n  6.000  Z valence\n  {}  {} Suggested cutoff for wfc and rho\n</PP_HEADER>"
+
+
+def pw_input(path="runs/NiO_001/pw.in"):
+    """The namelists as ASE reads them, and the pseudopotentials."""
+    with open(path) as file:
+        namelists, cards = ase.io.espresso.read_fortran_namelist(file)
+    species = cards[cards.index("ATOMIC_SPECIES") + 1 :][: namelists["system"]["ntyp"]]
+    return {**namelists["control"], **namelists["system"]}, {line.split()[2] for line in species}
+
+
+def test_qe_alone_writes_placeholders_and_says_so(run):
+    code, _, err = run("suggest NiO.cif --output runs --format qe --limit 1")
+    values, files = pw_input()
+    assert code == 0 and files == {"CHOOSE_Ni.UPF", "CHOOSE_O.UPF"} and "warning" in err and "--pseudo-dir" in err
+    assert f"ecutwfc = {values['ecutwfc']:g} Ry" in err and "pseudo_dir" not in values
+
+
+@pytest.mark.parametrize("flag", ["", "--pseudo-dir 'my pseudo'"])
+def test_qe_takes_files_cutoffs_and_valences_from_a_folder(run, monkeypatch, flag):
+    (folder := Path("my pseudo")).mkdir()
+    monkeypatch.setenv("ESPRESSO_PSEUDO", "elsewhere" if flag else "my pseudo")
+    (folder / "ni_pbe_v1.4.uspp.F.UPF").write_text(UPF_2.format("F", 18, "4.46E+001", 476.2))
+    (folder / "Ni.rel-pbe.UPF").write_text(UPF_2.format("T", 10, 0, 0))
+    for name in ("O.upf", "Os.upf", "N.upf", "O.psp8"):
+        (folder / name).write_text(UPF_1.format(47.5, 190))
+    line = f"generate NiO.cif -o runs --format qe --limit 1 --moments 2 --overwrite {flag}"
+    assert "warning" not in run(line)[2]
+    values, files = pw_input()
+    assert files == {"ni_pbe_v1.4.uspp.F.UPF", "O.upf"} and Path(values["pseudo_dir"]) == folder.resolve()
+    assert (values["ecutwfc"], values["ecutrho"]) == (48, 477)
+    assert values["starting_magnetization(1)"] == pytest.approx(2 / 18)
+
+    assert "O.upf has no spin-orbit" in run(f"{line} --spin-orbit")[2]
+    values, files = pw_input()
+    assert files == {"Ni.rel-pbe.UPF", "O.upf"} and values["ecutwfc"] == 80  # that file suggests none
+
+    (folder / "O.pz.UPF").write_text(UPF_1.format(30, 120))
+    code, _, err = run(line)
+    assert "O.pz.UPF, O.upf" in err and (code == 2 if flag else "CHOOSE_O.UPF" in pw_input()[1])
+    Path("pw.json").write_text(json.dumps({"pseudopotentials": {"O": "O.pz.UPF"}, "input_data": {"ecutwfc": 33}}))
+    assert run(f"{line} --settings pw.json")[0] == 0
+    values, files = pw_input()
+    assert files == {"ni_pbe_v1.4.uspp.F.UPF", "O.pz.UPF"} and values["ecutwfc"] == 33 and "ecutrho" not in values
