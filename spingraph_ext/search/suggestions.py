@@ -33,7 +33,8 @@ from spingraph_ext.search.setting import StandardRequest
 _MOST_IONS = 4  # distinct ones, past which all are taken to order together
 _LEAST_CHANCE, _MOST_PARTIAL = 0.08, 2  # of the choices of ions that are tried beside all of them
 _SAME_PART = 0.99  # the mean cosine at which a structure counts as holding the order of some of its ions
-_FIRST_PLACES = 15  # are filled from the shortlist
+_FIRST_PLACES = 10  # are filled from the shortlist
+_SORTED = 9  # of them. The last may lose its place to the ferromagnet, so sorting it in would change the first ten.
 # For a trial to be on the shortlist. Under magnetic space groups its chance is split among several orientations.
 _LEAST_TRIAL_CHANCE = {False: 0.005, True: 0.015}
 _NO_FIELD = 1e-6  # of the summed strengths of a site's bonds
@@ -156,8 +157,9 @@ class Suggestions:
 
     def _in_order(self) -> Iterator[_Pick]:
         """A candidate is picked for its own chance, but also takes those of its neighbours. So the first are sorted."""
-        first = islice(self._new_picks(), _FIRST_PLACES)
-        self._waiting = sorted(first, key=lambda pick: -round(pick.probability, ROUNDING_DIGITS))
+        first = list(islice(self._new_picks(), _FIRST_PLACES))
+        self._waiting = sorted(first[:_SORTED], key=lambda pick: -round(pick.probability, ROUNDING_DIGITS))
+        self._waiting += first[_SORTED:]
         while self._waiting:
             yield self._waiting.pop(0)
         if self._is_short:
