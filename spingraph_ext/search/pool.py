@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice, zip_longest
 
 import numpy as np
 
@@ -44,19 +45,31 @@ def draw(source: Iterator[tuple[float, Candidate]], classes: Equivalence) -> Poo
     size = POOL_SIZE * (_WITH_DIRECTIONS if classes.group.magnetic else 1)
     by_cell: dict[bytes, list[Candidate]] = defaultdict(list)
     others, ferromagnets, moments = [], [], 0
-    for cost, candidate in source:
-        cell = candidate.family.cell
-        classes.adopt(candidate.family.group)
-        if cost < 0:
-            ferromagnets.append(candidate)
-        if cost < LAST and classes.is_new(cell, candidate.pattern):
-            by_cell[cell.form.tobytes()].append(candidate)
-            size, moments = size - 1, moments + len(cell)
-        else:
-            others.append(candidate)
-        if not size or moments > _MOST_MOMENTS or cost >= LAST:
+    while size and moments <= _MOST_MOMENTS and (taken := _at_most(source, size, _MOST_MOMENTS - moments)):
+        are_new = classes.are_new([(one.family.group, one.pattern) for cost, one in taken if cost < LAST])
+        for (cost, candidate), is_new in zip_longest(taken, are_new):
+            cell = candidate.family.cell
+            if cost < 0:
+                ferromagnets.append(candidate)
+            if is_new:
+                by_cell[cell.form.tobytes()].append(candidate)
+                size, moments = size - 1, moments + len(cell)
+            else:
+                others.append(candidate)
+        if len(are_new) < len(taken):
             break
     return Pool({_batch(same_cell): same_cell for same_cell in by_cell.values()}, others, ferromagnets)
+
+
+def _at_most(source: Iterator[tuple[float, Candidate]], count: int, moments: int) -> list[tuple[float, Candidate]]:
+    """The next candidates, up to the one that would fill the pool if all were new, or that is to come last."""
+    taken = []
+    for cost, candidate in islice(source, count):
+        taken.append((cost, candidate))
+        moments -= len(candidate.family.cell)
+        if moments < 0 or cost >= LAST:
+            break
+    return taken
 
 
 def _batch(candidates: list[Candidate]) -> Batch:

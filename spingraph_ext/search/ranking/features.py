@@ -15,6 +15,7 @@ from spingraph_ext.lattice.tolerances import NEGLIGIBLE
 Features = dict[str, np.ndarray | float]
 _LARGEST_SPACE = 600  # components of a pattern, past which irreps are not told apart
 _BLOCK = 2**18  # entries of matrices that are moved at once
+_SMALL_AVERAGE = 2**15  # entries of all the conjugates of a matrix
 _EIGENVECTOR = 1 - 1e-10  # the squared cosine between an eigenvector and its image, but for rounding
 _NO_LENGTH = 1e-12  # added to a length before dividing by it, so that the rounding on an empty site stays small
 _SPIN_DIRECTIONS = trial_directions(np.eye(3)[[2, 0, 1]])
@@ -127,6 +128,11 @@ class CellFeatures:
         """
         group, cell = self.group, self.cell
         sites, atoms = np.arange(len(cell)), len(cell.sites)
+        if not group.magnetic and len(group) * len(cell) ** 2 <= _SMALL_AVERAGE:  # the plain average is then quicker
+            images, weights = group.permutations * len(cell), np.cos(np.arange(len(group)) ** 2.0).repeat(len(cell))
+            combination = np.bincount((images + sites).ravel(), weights, len(cell) ** 2)
+            matrix = combination.take(images[:, :, None] + group.permutations[:, None]).sum(0)
+            return matrix + matrix.T
         # For each entry (N, N), its place among those columns (N, atoms).
         steps = cell_index(cell.form, cell.points[:, None] - cell.points)
         places = (cell.local[:, None] * cell.cells + np.tile(steps, (atoms, atoms))) * atoms + cell.local
