@@ -1,5 +1,6 @@
 """Exact arithmetic on integer lattices. A lattice is a 3×3 integer matrix whose rows are its vectors."""
 
+import math
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from itertools import permutations, product
@@ -15,24 +16,21 @@ IDENTITY.flags.writeable = False
 def hermite(vectors: Iterable[Sequence[int]] | np.ndarray) -> np.ndarray:
     """The Hermite normal form (3, 3), upper triangular, of the full-rank lattice that the vectors generate."""
     rows = np.array(vectors if isinstance(vectors, np.ndarray) else list(vectors), dtype=int).tolist()
-    basis: list[list[int]] = []
-    for column in range(3):
-        pivot, rest = [0, 0, 0], []
-        for row in rows:  # Euclid's algorithm on whole rows leaves the column's greatest common divisor in the pivot
-            while row[column]:
-                step = pivot[column] // row[column]
-                pivot, row = row, _less(pivot, step, row)
-            rest.append(row)
-        if pivot[column] < 0:
-            pivot = [-p for p in pivot]
-        basis = [_less(row, row[column] // pivot[column], pivot) for row in basis]
-        basis.append(pivot)
-        rows = rest
-    return np.array(basis)
-
-
-def _less(row: list[int], times: int, other: list[int]) -> list[int]:
-    return [row[0] - times * other[0], row[1] - times * other[1], row[2] - times * other[2]]
+    a = ab = ac = b = bc = c = 0  # the rows (a, ab, ac), (0, b, bc) and (0, 0, c) so far
+    for x, y, z in rows:  # Euclid's algorithm on whole rows clears each entry of the new one in turn
+        while x:
+            step = a // x
+            a, ab, ac, x, y, z = x, y, z, a - step * x, ab - step * y, ac - step * z
+        while y:
+            step = b // y
+            b, bc, y, z = y, z, b - step * y, bc - step * z
+        c = math.gcd(c, z)
+    if a < 0:
+        a, ab, ac = -a, -ab, -ac
+    if b < 0:
+        b, bc = -b, -bc
+    step, ab = divmod(ab, b)
+    return np.array([a, ab, (ac - step * bc) % c, 0, b, bc % c, 0, 0, c]).reshape(3, 3)
 
 
 def volume(matrix: np.ndarray) -> int:

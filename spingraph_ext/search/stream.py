@@ -29,6 +29,7 @@ from spingraph_ext.vocabulary import KINDS, SpinOrder
 
 EARLY_PLACES = 32
 _MOST_AHEAD = 2048  # candidates that are finished before they are asked for
+_MOST_MOMENTS_AHEAD = 2**18  # in all of them
 _PART_AHEAD = 4  # and they are at most one in so many of those given, unless more are expected
 _BONDS = 20  # roughly, of one site; names and shells have an entry for each
 
@@ -59,9 +60,11 @@ class Stream:
         """
         picks = chain(self.pool.ferromagnets, self._best_of_pool())
         early, late, given = islice(self._wanted_picks(picks), EARLY_PLACES), self._late_candidates(), 0
+        sites = max((len(batch.cell) for batch in self.pool.batches), default=1)
+        most = min(_MOST_AHEAD, 1 + _MOST_MOMENTS_AHEAD // sites)
         while True:
-            wanted = _MOST_AHEAD if expected is None else max(1, expected - given, (given - expected) // _PART_AHEAD)
-            count = min(wanted, _MOST_AHEAD)
+            wanted = most if expected is None else max(1, expected - given, (given - expected) // _PART_AHEAD)
+            count = min(wanted, most)
             picked = [candidate for candidate, _ in islice(early, count)]
             further = list(islice(late, count - len(picked)))
             if not picked and not further:
@@ -107,8 +110,7 @@ class Stream:
         """A structure that lacks some of the given q falls far back."""
         waves, pooled = self.request.waves, self.pool.batches
         for group in dict.fromkeys(candidate.family.group for candidate in self.pool.candidates):
-            self.scorer.classes(group.magnetic).adopt(group)
-            self._finisher.adopt(group)
+            self.scorer.classes(group.magnetic).adopt(group)  # so that it need not build them again
         penalties: np.ndarray | float = 0.0
         if waves is not None and pooled:
             held = [support(one.cell, waves.select(waves.fit(one.cell.form)), one.patterns).sum(1) for one in pooled]
@@ -135,6 +137,7 @@ class Stream:
                 yield candidate, probability
 
     def _has_wanted_kind(self, candidate: Candidate) -> bool:
+        self._finisher.adopt(candidate.family.group)
         whole = self._finisher.spin_classes.whole_group(candidate.family.cell)
         return exact_symmetries(whole, candidate.pattern[None])[0].kind in self.request.kinds
 
