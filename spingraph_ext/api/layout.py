@@ -120,8 +120,7 @@ class Layout:
     def _atoms(self) -> Atoms:
         assert isinstance(self.crystal.original, Atoms)
         atoms = self.crystal.original[self.sources]
-        atoms.set_cell(self.lattice)
-        atoms.positions = self.positions
+        atoms.cell[:], atoms.arrays["positions"] = self.lattice, self.positions
         atoms.info = {key: value for key, value in atoms.info.items() if key not in _STALE_INFO}
         for key in _STALE_SITE_DATA:
             atoms.arrays.pop(key, None)

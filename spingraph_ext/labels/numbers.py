@@ -11,6 +11,7 @@ import numpy as np
 
 from spingraph_ext.groups.elements import cell_group
 from spingraph_ext.groups.spin_group import SpinGroup
+from spingraph_ext.labels.monoclinic import monoclinic_number
 from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.integer import IDENTITY, diagonalised, hermite, rounded
 
@@ -36,7 +37,8 @@ def _space_group_number(cell: MagneticCell, operation_bytes: bytes, shift_bytes:
     rotations, inverse, basis = _in_own_cell(cell, tuple(steps))
     operations = np.array(list(places))
     translations = (parent.translations[operations] + shifts.take(list(places.values()), axis=0)) @ inverse
-    return moyopy.SpaceGroup(rotations[operations].tolist(), translations.tolist(), basis=basis).number
+    listed_in_cell = rotations[operations].tolist(), translations.tolist()
+    return monoclinic_number(*listed_in_cell) or moyopy.SpaceGroup(*listed_in_cell, basis=basis).number
 
 
 @lru_cache(maxsize=256)
