@@ -60,6 +60,12 @@ def motif_data(motif: Motif, turn: np.ndarray) -> dict[str, Any]:
         "basis": search_basis(motif).tolist(),
         "points": _short(sites.points - box.origin),
         "anchors": _short(box.anchors - sites.points),
+        "vacancies": {
+            "points": _short(motif.vacancies.points - box.origin),
+            "anchors": _short(motif.vacancies.anchors - motif.vacancies.points),
+            "radius": round(motif.vacancy_radius, 3),
+            "label": motif.vacancies.label,
+        },
         "looks": looks,
         "magnetic": sites.magnetic.astype(int).tolist(),
         "moments": _short(motif.values),

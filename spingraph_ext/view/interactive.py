@@ -57,6 +57,9 @@ def plot_structure_3d(
         traces.append(_rods(arrow_rods(scene, np.flatnonzero(scene.arrows.any(1))), "moments", sides))
     if scene.motif.box.from_above and end_on(scene, turn).any():
         traces.append(_rods(_discs(scene, turn), "up and down", sides))
+    if len(scene.vacancies):
+        hollows = scene.vacancies[:, None, None] + scene.motif.vacancy_radius * _ball(sides)
+        traces.append(_mesh(hollows, scene.motif.vacancies.label, color="#262626", opacity=0.35, hoverinfo="name"))
     for guide in scene.motif.show:
         traces += _guide(scene, guide, sides // 2)
     points = np.concatenate([scene.positions, scene.motif.box.edges.reshape(-1, 3)])
@@ -110,10 +113,15 @@ def _mesh(rings: np.ndarray, name: str, **style: Any) -> go.Mesh3d:
     return go.Mesh3d(x=x, y=y, z=z, i=i, j=j, k=k, name=name, legendgroup=name, showlegend=True, **light, **style)
 
 
+def _ball(sides: int) -> np.ndarray:
+    """The unit sphere as rings of vertices: (rings, sides, 3)."""
+    down, around = np.linspace(np.pi, 0, sides // 2 + 1)[:, None], np.linspace(0, 2 * np.pi, sides, endpoint=False)
+    return np.stack(np.broadcast_arrays(np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)), -1)
+
+
 def _atoms(scene: Scene, labels: np.ndarray, sides: int) -> list[go.Mesh3d]:
     """One mesh of spheres for each element."""
-    down, around = np.linspace(np.pi, 0, sides // 2 + 1)[:, None], np.linspace(0, 2 * np.pi, sides, endpoint=False)
-    ball = np.stack(np.broadcast_arrays(np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)), -1)
+    ball = _ball(sides)
     motif, symbols, traces = scene.motif, scene.motif.sites.symbols[scene.sites[scene.balls]], []
     numbers = ", ".join(f"%{{customdata[{n + 1}]:.3f}}" for n in range(motif.values.shape[1]))
     moment = numbers if motif.values.shape[1] == 1 else f"({numbers})"

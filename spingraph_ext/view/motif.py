@@ -15,14 +15,18 @@ from spingraph_ext.chemistry.elements import covalent_radius
 from spingraph_ext.lattice.bonds import Bonds
 from spingraph_ext.view.colours import choose_colours
 from spingraph_ext.view.geometry.box import Box, choose_box
+from spingraph_ext.view.geometry.layers import ONE_SHEET
 from spingraph_ext.view.geometry.ligands import Face, chemical_bonds, polyhedron
 from spingraph_ext.view.geometry.net import Net, magnetic_net
 from spingraph_ext.view.geometry.sites import NO_MOMENT, Sites, sites_of
+from spingraph_ext.view.geometry.vacancies import Vacancies, find_vacancies
 from spingraph_ext.view.options import Options
 
 _ARROW, _LONGEST_ARROW = 0.8, 3.3  # of the distance between magnetic neighbours, and in Å
-_MAGNETIC_RADIUS, _BOND_RADIUS = 0.125, 0.022  # of the longest arrow
+_MAGNETIC_RADIUS, _VACANCY_RADIUS, _BOND_RADIUS = 0.125, 0.24, 0.022  # of the longest arrow
+_ARROW_IN_STACK, _UPRIGHT = 0.15, 0.9  # of the cell's height; the cosine between a moment and the normal of its layer
 _SHEET_GIRTH = 1.6  # the arrows on a sheet are many and small, and must still show their colour
+_MOST_IN_LAYERS = 8  # polyhedra; more of them, seen at a slant, would hide where the arrows point
 _MOST_WITH_GUIDES = 1500  # atoms; in a larger picture bonds and polyhedra would only hide the arrows
 
 
@@ -32,6 +36,7 @@ class Motif:
     box: Box
     bonds: Bonds
     net: Net
+    vacancies: Vacancies
     show: tuple[str, ...]
     magnetic_only: bool
     radii: np.ndarray  # (n,)
@@ -41,6 +46,7 @@ class Motif:
     arrow_colours: np.ndarray  # (n, 3)
     girth: float  # times an arrow's usual thickness
     bond_radius: float
+    vacancy_radius: float
 
     @cached_property
     def visible(self) -> np.ndarray:
@@ -80,7 +86,8 @@ def build_motif(structure: MagneticStructure, options: Options) -> Motif:
 
     unit, size = min(_ARROW * net.spacing, _LONGEST_ARROW), options.sizes.get
     lengths = np.linalg.norm(sites.moments, axis=1, keepdims=True)
-    arrows = sites.moments * (lengths > NO_MOMENT) * unit * size("arrows", 1) / max(lengths.max(), NO_MOMENT)
+    longest = _longest_arrow(sites, box, unit) * size("arrows", 1)
+    arrows = sites.moments * (lengths > NO_MOMENT) * longest / max(lengths.max(), NO_MOMENT)
     covalent = np.array([covalent_radius(name) for name in sites.symbols])
     radii = np.where(sites.magnetic, _MAGNETIC_RADIUS, 0.025 + 0.065 * covalent) * unit
     if show == ("net",) and sites.magnetic.any():
@@ -89,8 +96,27 @@ def build_motif(structure: MagneticStructure, options: Options) -> Motif:
     colours, arrow_colours = choose_colours(sites, up, options.colours)
     magnetic_only = options.magnetic_only and bool(arrows.any())
     girth, bond_radius = _SHEET_GIRTH if box.from_above else 1.0, _BOND_RADIUS * unit * size("bonds", 1)
-    looks = (radii, colours, values, arrows, arrow_colours, girth, bond_radius)
-    return Motif(sites, box, bonds, net, show, magnetic_only, *looks)
+    looks = (
+        radii,
+        colours,
+        values,
+        arrows,
+        arrow_colours,
+        girth,
+        bond_radius,
+        _VACANCY_RADIUS * unit * size("atoms", 1),
+    )
+    return Motif(sites, box, bonds, net, find_vacancies(sites, box), show, magnetic_only, *looks)
+
+
+def _longest_arrow(sites: Sites, box: Box, usual: float) -> float:
+    """In Å. A tall stack is drawn small, so arrows that stand upright on its sheets grow into the room between them."""
+    if box.normal is None or box.flat.any() or not sites.magnetic.any():
+        return usual
+    upright = np.abs(sites.directions[sites.magnetic] @ box.normal).min() > _UPRIGHT
+    single_sheets = np.abs((sites.points - box.anchors)[sites.magnetic] @ box.normal).max() < ONE_SHEET / 2
+    height = np.abs(box.cell @ box.normal).max()
+    return float(np.clip(_ARROW_IN_STACK * height, usual, 2 * usual)) if upright and single_sheets else usual
 
 
 def _input_cell(structure: MagneticStructure) -> np.ndarray | None:
@@ -108,6 +134,8 @@ def _usual_guides(sites: Sites, box: Box, bonds: Bonds, net: Net, options: Optio
     if not sites.magnetic.any():
         return ("bonds",) if len(bonds.first) else ("net",)
     if box.from_above or options.magnetic_only or net.known or not sites.magnetic[bonds.first].any():
+        return ("net",)
+    if box.normal is not None and not sites.collinear and box.atoms(sites) * sites.magnetic.mean() > _MOST_IN_LAYERS:
         return ("net",)
     enclosed = np.bincount(bonds.first, minlength=len(sites))[sites.magnetic] > 3
     return ("bonds", "polyhedra") if enclosed.all() else ("bonds", "net", "polyhedra")

@@ -7,7 +7,7 @@ const isEndOn = (atom, turn) => atom.arrow && Math.abs(dot(unitOf(atom.arrow), t
 // The scene's middle, and the pixels to the angstrom at which the camera `turn` sees it fill a width and height.
 function fitted(scene, turn, width, height) {
   const balls = [...scene.atoms.map(atom => [atom.position, atom.radius + (atom.arrow ? ARROW.reach * scene.longest : 0)]),
-    ...scene.edges.flat().map(point => [point, 0.1])];
+    ...scene.vacancies.map(({position, radius}) => [position, radius]), ...scene.edges.flat().map(point => [point, 0.1])];
   const reach = (row, sign) => balls.reduce((most, [point, radius]) => Math.max(most, sign * dot(point, row) + radius), -1e9);
   const highs = turn.map(row => reach(row, 1)), lows = turn.map(row => -reach(row, -1));
   const middle = times(highs.map((high, i) => (high + lows[i]) / 2), turn);
@@ -113,6 +113,12 @@ function paintScene(pen, scene, turn, {middle, scale}, [x, y]) {
   pen.transform(scale, 0, 0, -scale, x, y);
   pen.lineJoin = "round";
   for (const [, painter] of parts.sort((a, b) => a[0] - b[0])) { pen.beginPath(); painter(); }
+  for (const {position, radius} of scene.vacancies) {  // a dashed ring, in front of all else
+    pen.setLineDash([0.49 * radius, 0.295 * radius]);
+    circle(seen(position), radius);
+    stroke("#fff", 0.42 * radius);
+    stroke("#262626", 0.2 * radius);
+  }
   pen.restore();
   return places;
 }

@@ -56,6 +56,8 @@ def paint(scene: Scene, turn: np.ndarray) -> PathCollection:
     radii, colours = DISC_RADIUS * arrow_sizes(scene), motif.arrow_colours[scene.sites]
     for atom in np.flatnonzero(discs):
         shapes += _disc(centres[atom], radii[atom], colours[atom], arrows[atom, 2] > 0)
+    for centre in scene.vacancies @ turn.T:
+        shapes += _vacancy(centre, motif.vacancy_radius)
     shapes.sort(key=lambda shape: shape.depth)
     _, paths, faces, edges, widths = zip(*shapes, strict=True)
     return PathCollection(paths, facecolors=faces, edgecolors=edges, linewidths=widths, joinstyle="round", snap=False)
@@ -122,6 +124,14 @@ def _disc(centre: np.ndarray, radius: float, colour: np.ndarray, towards: bool) 
     else:
         bar = radius * np.array([[0.42, 0.3], [0.3, 0.42], [-0.42, -0.3], [-0.3, -0.42]])
         yield from (Shape(depth, Path(centre[:2] + bar * (side, 1)), _WHITE) for side in (1, -1))
+
+
+def _vacancy(centre: np.ndarray, radius: float) -> Iterator[Shape]:
+    """A dashed ring, in front of all else, since it would be lost inside the cell and hides nothing."""
+    for start in range(0, 360, 45):
+        dash = Path.arc(start, start + 28)
+        path = Path(centre[:2] + radius * np.asarray(dash.vertices), dash.codes)
+        yield from (Shape(np.inf, path, _CLEAR, colour, width) for colour, width in ((_WHITE, 2.6), (_OUTLINE, 1.3)))
 
 
 def _panes(scene: Scene, centres: np.ndarray) -> Iterator[Shape]:

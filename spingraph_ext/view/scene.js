@@ -78,5 +78,8 @@ function buildScene(motif, {repeat, show, magneticOnly}) {
   const edges = CORNERS.filter(corner => !dot(corner, box.flat)).flatMap(corner => rows.flatMap((row, i) =>
     corner[i] || box.flat[i] ? [] : [[times(corner, rows), plus(times(corner, rows), row)]]));
   const longest = motif.arrows.reduce((most, arrow) => Math.max(most, Math.hypot(...arrow)), 0);
-  return {atoms, sticks, panes, edges, longest, girth: box.girth, fromAbove: box.fromAbove};
+  const {points, anchors, radius} = motif.vacancies;
+  const vacancies = imagesInBox({...motif, points, anchors}, repeat).map(([site, ...shift]) =>
+    ({position: plus(points[site], times(shift, motif.lattice)), radius}));
+  return {atoms, vacancies, sticks, panes, edges, longest, girth: box.girth, fromAbove: box.fromAbove};
 }

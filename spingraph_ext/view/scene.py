@@ -43,6 +43,7 @@ class Scene:
     positions: np.ndarray  # (m, 3)
     sticks: list[Stick]
     panes: list[Pane]
+    vacancies: np.ndarray  # (v, 3)
 
     @property
     def balls(self) -> np.ndarray:
@@ -57,7 +58,7 @@ class Scene:
 def build_scene(motif: Motif) -> Scene:
     sites, bonds, show = motif.sites, motif.bonds, motif.show
     visible = motif.visible
-    inside = [image for image in _images_in_box(motif) if visible[image[0]]]
+    inside = [image for image in _images_in_box(motif, motif.box.anchors) if visible[image[0]]]
     if not inside:
         raise SpinGraphError(f"repeat={tuple(motif.box.repeat.tolist())} leaves no atom to draw. Give larger numbers.")
     places = {image: place for place, image in enumerate(inside)}
@@ -80,8 +81,15 @@ def build_scene(motif: Motif) -> Scene:
                     sticks.append(Stick("bonds", ends, motif.bond_radius, colours))
     if "net" in show:
         _add_net(motif, inside, places, sticks, panes)
-    images = np.array(list(places), dtype=int).reshape(-1, 4)
-    return Scene(motif, images[:, 0], sites.points[images[:, 0]] + images[:, 1:] @ sites.lattice, sticks, panes)
+    vacancies = _places(_images_in_box(motif, motif.vacancies.anchors), motif.vacancies.points, sites.lattice)
+    owners = np.array([image[0] for image in places])
+    return Scene(motif, owners, _places(list(places), sites.points, sites.lattice), sticks, panes, vacancies)
+
+
+def _places(images: list[Image], points: np.ndarray, lattice: np.ndarray) -> np.ndarray:
+    """The Cartesian positions (m, 3) of these copies of the points."""
+    rows = np.array(images, dtype=int).reshape(-1, 4)
+    return np.asarray(points[rows[:, 0]] + rows[:, 1:] @ lattice)
 
 
 def _add_net(motif: Motif, inside: list[Image], places: dict[Image, int], sticks: list, panes: list) -> None:
@@ -127,15 +135,15 @@ def search_basis(motif: Motif) -> np.ndarray:
     return min(bases, key=lambda rows: (box.spans @ np.abs(box.cell @ np.linalg.inv(rows @ lattice)) + 2).prod())
 
 
-def _images_in_box(motif: Motif) -> list[Image]:
+def _images_in_box(motif: Motif, anchors: np.ndarray) -> list[Image]:
     """Every copy of a site whose anchor lies in the box or on its faces, in the order of the sites."""
     box, basis = motif.box, search_basis(motif)
     rows, margins = basis @ motif.sites.lattice, ON_FACE / heights_of(box.cell)
     to_rows, to_cells = np.linalg.inv(rows), np.linalg.inv(box.cell)
     corners = np.array(list(product(*zip(-margins, box.spans + margins, strict=True)))) @ box.cell @ to_rows
     # Each anchor is first moved into the cell of `rows` at the origin, so that one range of steps serves all.
-    homes = -rounded(np.floor((box.anchors - box.origin) @ to_rows))
-    starts = (box.anchors - box.origin + homes @ rows) @ to_cells
+    homes = -rounded(np.floor((anchors - box.origin) @ to_rows))
+    starts = (anchors - box.origin + homes @ rows) @ to_cells
     low, high = rounded(np.floor(corners.min(0))), rounded(np.floor(corners.max(0)))
     steps = np.indices(high - low + 1).reshape(3, -1).T + low
     offsets, images = steps @ rows @ to_cells - box.spans / 2, []

@@ -137,5 +137,7 @@ def _legend(axes: Axes, scene: Scene, turn: np.ndarray) -> None:
         if covered and motif.sites.magnetic[site]:
             name, colour = f"{name} {'⊙' if motif.arrows[site] @ turn[2] > 0 else '⊗'}", motif.arrow_colours[site]
         entries.setdefault(name, Line2D([], [], ls="", marker="o", ms=7, mfc=colour, mec=0.55 * colour, mew=0.5))
+    if len(scene.vacancies):
+        entries[motif.vacancies.label] = Line2D([], [], ls="", marker="$◌$", ms=9, color="0.15", mew=0.5)
     spacing: dict[str, Any] = {"handletextpad": 0.1, "columnspacing": 0.6, "handlelength": 1.2, "labelspacing": 0.2}
     axes.legend(entries.values(), list(entries), loc="lower right", ncols=5, frameon=False, fontsize=8.5, **spacing)

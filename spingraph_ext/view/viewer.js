@@ -41,6 +41,7 @@ function createViewer(box) {
       write(name, left + 10, 13);
       left += 28 + pen.measureText(name).width;
     }
+    if (scene.vacancies.length) write(`\u25cc ${motif.vacancies.label}`, left - 6, 13);
     Object.assign(pen, {font: "italic 13px sans-serif", textAlign: "center", strokeStyle: "#333", lineWidth: 1.3});
     motif.box.cell.map(unitOf).forEach((axis, index) => {
       const [x, y] = turn.map(row => dot(row, axis)), seen = Math.hypot(x, y);

@@ -168,6 +168,19 @@ def test_the_page_draws_what_the_figures_do(tab, tmp_path):
             assert KDTree(atoms).query(expected)[0].max() < 0.005
 
 
+def test_every_kind_of_picture_marks_a_vacancy(tab, tmp_path):
+    cell = magnets.nickel_oxide() * (2, 2, 3)
+    cell.remove_sites([0])
+    view.write_page(cell, path := tmp_path / "page.html")
+    tab.goto(path.as_uri())
+    drawn = tab.evaluate("buildScene(motifOf(rows[0]), motifOf(rows[0]).settings).vacancies.map(one => one.position)")
+    scene = build_scene(build_motif(as_magnetic(cell), checked_options()))
+    assert len(drawn) == len(scene.vacancies) > 0
+    assert KDTree(drawn).query(scene.vacancies - scene.motif.box.origin)[0].max() < 0.005
+    assert "Ni vacancy" in [trace.name for trace in view.plot_structure_3d(cell).data]
+    assert view.plot_structures(cell, titles="").axes[0].get_legend().texts[-1].get_text() == "Ni vacancy"
+
+
 def test_text_stays_text(tab, candidates):
     tab.goto(candidates[1].as_uri())
     assert tab.title() == tab.inner_text("h1") == MARKUP

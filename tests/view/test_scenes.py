@@ -6,7 +6,9 @@ from itertools import product
 import numpy as np
 import pytest
 from ase import Atoms
+from ase.build import bulk
 from ase.data import chemical_symbols
+from ase.geometry import find_mic
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.colors import to_rgb
@@ -139,7 +141,58 @@ def test_a_defect_cell_is_drawn_on_its_hosts_axes_with_its_defect(defect):
     counts = np.array(cell_of(scene)[:3]) / 4.17
     assert counts == pytest.approx(np.rint(counts)) and cell_of(scene)[3:] == pytest.approx([90] * 3)
     assert set(scene.sites) == set(range(len(cell))) and len(scene.sites) < 1000
+    assert bool(len(scene.vacancies)) == (defect == "vacancy")
     assert_true_to(cell, scene)
+
+
+@pytest.mark.parametrize("cell", [None, "given"])
+@pytest.mark.parametrize(("vacuum", "noise", "gone"), [(0, 0, 9), (0, 0.03, 20), (8, 0, 13), (8, 0.03, 62)])
+def test_a_vacancy_is_marked_where_its_atom_was(vacuum, noise, gone, cell):
+    atoms = bulk("NiO", "rocksalt", a=4.17, cubic=True) * 2
+    if vacuum:
+        atoms.center(vacuum=vacuum, axis=2)
+    atoms.translate([0.3, -1.1, 0.7])
+    atoms.rotate(35, (1, 2, 3), rotate_cell=True)
+    assert not len(scene_of(atoms, cell=cell).vacancies)
+    atom = atoms.pop(gone)
+    atoms.rattle(noise, seed=0)
+    scene = scene_of(atoms, cell=cell)
+    assert len(scene.vacancies) and scene.motif.vacancies.label == f"{atom.symbol} vacancy"
+    assert find_mic(scene.vacancies - atom.position, atoms.cell)[1].max() < 0.1
+
+
+def test_a_site_that_is_filled_in_every_other_cell_has_no_vacancy():
+    places = np.array(list(product(range(3), repeat=3))) * 2.6 + np.random.default_rng(0).uniform(-0.4, 0.4, (27, 3))
+    for cells, marked in ((2, False), (4, True)):
+        atoms = Atoms("Fe13Ge13C", places, cell=[7.8] * 3, pbc=True) * (1, 1, cells)
+        assert bool(len(scene_of(atoms[:-1]).vacancies)) == marked
+
+
+def turning(atoms, q):
+    """With moments in the xy plane that turn by the wave vector q, which is in the cell's reciprocal basis."""
+    angles = 2 * np.pi * atoms.get_scaled_positions() @ q
+    atoms.set_array("initial_magmoms", None)
+    lengths = 3 * (atoms.numbers > 20)[:, None]
+    atoms.set_initial_magnetic_moments(lengths * np.column_stack([np.cos(angles), np.sin(angles), 0 * angles]))
+    return atoms
+
+
+def test_a_slow_helix_is_one_column_whose_sheets_are_not_joined():
+    scene = scene_of(turning(bulk("Dy", "hcp", a=3.59, c=5.65) * (1, 1, 12), [0, 0, 1]))
+    assert len(scene.sites) <= 4 * 25 and np.abs(scene.motif.net.links.vectors[:, 2]).max() < 1e-6
+
+
+def test_a_stack_of_120_degree_layers_is_seen_from_above_without_polyhedra():
+    places = [[0, 0, 0], [1 / 3, 2 / 3, 0.25], [2 / 3, 1 / 3, 0.75]]
+    layers = Atoms("VCl2", cell=[3.6, 3.6, 5.83, 90, 90, 120], scaled_positions=places, pbc=True)
+    scene = scene_of(turning(layers * (3, 3, 1), [1, 1, 0]))
+    assert not scene.panes and abs(camera(scene)[2, 2]) == pytest.approx(1)
+
+
+def test_arrows_in_a_tall_stack_are_long_but_stay_apart():
+    scene = scene_of(magnets.septuple_layers())
+    heights = np.unique((scene.positions[scene.arrows.any(1)] @ scene.motif.box.normal).round(2))
+    assert 0.12 * scene.motif.box.length < np.linalg.norm(scene.arrows, axis=1).max() < np.diff(heights).min()
 
 
 @pytest.mark.parametrize(("period", "direction"), [(7, (0, 0, 1)), (12, (1, 1, 1)), (90, (1, 1, 0))])

@@ -15,8 +15,8 @@ from spingraph_ext.lattice.parent import ParentCell
 from spingraph_ext.representations.setting import nearest_setting
 from spingraph_ext.view.geometry.sites import Sites
 
-_EXACT, _RELAXED = 0.01, 0.1  # Å; the second overlooks the strain that magnetic order leaves in a relaxed cell
-_MOST_ATOMS = 1200  # the search for the symmetry of a larger cell would take longer than its picture
+EXACT, _RELAXED = 0.01, 0.1  # Å; the second overlooks the strain that magnetic order leaves in a relaxed cell
+MOST_ATOMS = 1200  # the search for the symmetry of a larger cell would take longer than its picture
 _SAME_COSINE = 0.01
 _IN_PLANE = np.array([step for step in product(range(-2, 3), repeat=2) if any(step)])
 
@@ -37,7 +37,7 @@ def parent_axes(sites: Sites, input_cell: np.ndarray | None) -> ParentAxes | Non
 
     `input_cell` (3, 3), in Å, is the cell from which the structure was generated, if that is known.
     """
-    if sum(sites.periodic) < 2 or len(sites) > _MOST_ATOMS:
+    if sum(sites.periodic) < 2 or len(sites) > MOST_ATOMS:
         return None
     given = sites.lattice if input_cell is None else input_cell
     rows = np.vstack([given, sites.lattice, sites.points])
@@ -50,7 +50,7 @@ def _parent_axes(data: bytes, symbols: tuple[str, ...], periodic: tuple[bool, ..
     kinds = np.unique(symbols, return_inverse=True)[1]
     crystal = CrystalArrays(lattice, periodic, points, kinds, [(name,) for name in symbols], [""] * len(kinds), None)
     found, parent = None, None
-    for symprec in (_EXACT,) if exact else (_EXACT, _RELAXED):
+    for symprec in (EXACT,) if exact else (EXACT, _RELAXED):
         with suppress(SpinGraphError):
             parent = crystal.find_parent(symprec)
             found = _axes_of(parent, given)
@@ -60,7 +60,7 @@ def _parent_axes(data: bytes, symbols: tuple[str, ...], periodic: tuple[bool, ..
         return None
     with suppress(SpinGraphError):
         if (host := find_host(crystal, parent)) is not None:
-            ideal = host.crystal.find_parent(_EXACT)
+            ideal = host.crystal.find_parent(EXACT)
             if np.array_equal(ideal.input_matrix, IDENTITY):
                 return _axes_of(ideal, given)._replace(
                     supercell=host.matrix, sites=host.sites, translations=host.translations

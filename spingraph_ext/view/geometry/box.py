@@ -17,6 +17,7 @@ _LONGEST_BOX = 250.0  # Å; the work of filling a box that lies aslant in the st
 _SHEET_WIDTH = 5.9  # magnetic spacings across a layer that is seen from above: four cells of a honeycomb
 _ARROWS_WIDTH = 4.5  # the same where the arrows point several ways, and must be larger to be read
 _PLANE_WIDTH = 8.0  # Å across the planes of a hexagonal metal or a layered crystal, so that their net can be seen
+_LONG_HELIX = 25.0  # Å; a longer one is read best as a single column
 _SLENDER, _MOST_WIDENING = 4, 3  # a box is widened to 1/4 of its length, by up to 3 cells
 
 
@@ -131,6 +132,7 @@ def _enough(box: Box, sites: Sites, spacing: float, metal: bool) -> np.ndarray:
         wanted = np.ceil((_SHEET_WIDTH if sites.collinear else _ARROWS_WIDTH) * spacing / lengths)
     else:
         in_plane = metal & (np.abs(units @ units.T + 0.5).min(1) < 0.01)  # two axes at 120°
+        in_plane &= sites.collinear or lengths.max() < _LONG_HELIX
         if box.normal is not None and sites.collinear:  # other orders are seen at a slant, where layers would overlap
             in_plane |= np.abs(units @ box.normal) < 0.01
         widths = np.maximum(in_plane * _PLANE_WIDTH, sites.collinear * (lengths * ~box.flat).max() / _SLENDER)

@@ -14,6 +14,7 @@ from spingraph_ext.view.geometry.sites import Sites
 _REACHES = (4.5, 9.0)  # Å within which neighbours are looked for; the first is enough for most, and quicker
 _SHELLS = (1.12, 1.3, 1.6)  # times the shortest distance: the first shell, and wider ones if that joins only clusters
 _OPEN_NET, _CLOSE_PACKED = 6, 12  # neighbours of a site in a kagome, pyrochlore or triangular net, and in a full one
+_ONE_DIRECTION = np.cos(np.radians(3))
 
 Image = tuple[int, int, int, int]  # a site, and the lattice translation of one of its copies
 
@@ -31,14 +32,20 @@ def magnetic_net(sites: Sites) -> Net:
     found, spacing = _nearest(sites.subset(chosen))
     links = Bonds(chosen[found.first], chosen[found.second], found.shifts, found.vectors, found.lengths)
     dense = bool(np.bincount(links.first, minlength=1).max() >= _CLOSE_PACKED)
-    if dense:
+    if dense and not sites.collinear:  # a slow helix turns by little from sheet to sheet
+        links = selected(
+            links, (sites.directions[links.first] * sites.directions[links.second]).sum(1) > _ONE_DIRECTION
+        )
+    elif dense:
         links = selected(links, np.array(list(map(sites.parallel, links.first, links.second))))
     triangles, tetrahedra = _triangles(links)
     if not tetrahedra:
         at_site = Counter(site for first, second, third in triangles for site in (first, second[0], third[0]))
         if max(at_site.values(), default=0) > 2:  # more than a kagome net has, so they would fill the picture
             triangles = [t for t in triangles if sites.parallel(t[0], t[1][0]) and sites.parallel(t[0], t[2][0])]
-    return Net(selected(links, one_way(links)), triangles, spacing, dense or tetrahedra)
+    # The two cations of a zircon have many neighbours too, but their coloured polyhedra show a collinear order better.
+    packed = dense and not (sites.collinear and len(set(sites.symbols[chosen])) > 1)
+    return Net(selected(links, one_way(links)), triangles, spacing, tetrahedra or packed)
 
 
 def _nearest(atoms: PeriodicPoints) -> tuple[Bonds, float]:
