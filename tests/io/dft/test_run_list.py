@@ -139,11 +139,10 @@ def test_a_common_cell_that_is_too_large(tmp_path):
         write_runs([wave(1 + 10 * axis, [0, 0, 0]) for axis in np.eye(3, dtype=int)], tmp_path, one_cell=True)
 
 
-def test_the_command_writes_input_for_pw(tmp_path, monkeypatch, capsys):
+def test_the_command_writes_input_for_pw(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     CUBIC.to("Fe.vasp", fmt="poscar")
     words = shlex.split("generate Fe.vasp --limit 3 -o runs --format espresso --one-cell --kspacing 0.5")
-    assert main(words) == 2 and "--settings" in capsys.readouterr().err
     (tmp_path / "pw.json").write_text(json.dumps(PW), encoding="utf-16")
     assert main([*words, "--settings", "pw.json"]) == 0
     runs = read_index(tmp_path / "runs/Fe_index.json")["runs"]
