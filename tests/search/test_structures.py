@@ -11,6 +11,7 @@ from pymatgen.core import Lattice, Structure
 import support
 from invariants import equivalent_pairs, record, spglib_call, vectors
 from spingraph_ext import SpinGraphWarning, enumerate_families, generate, identify, iter_structures
+from spingraph_ext.groups.compatible import normalised
 from spingraph_ext.search import signs
 
 M_POINTS = [["1/2", 0, 0], [0, "1/2", 0], ["1/2", "1/2", 0]]
@@ -152,14 +153,14 @@ def test_a_garnet_is_not_walked_for_twenty_orderings(monkeypatch):
     garnet = from_space_group(
         ["Y", "Fe", "Fe", "O"], positions, spacegroup=230, cellpar=[12.376] * 3 + [90] * 3, primitive_cell=True
     )
-    walked, original = [], signs.batched_signs
+    walked = []
 
-    def counting(*arguments):
-        for batch in original(*arguments):
-            walked.append(len(batch))
-            yield batch
+    def counting(patterns):  # every pattern is normalised once, when its symmetry is tested
+        walked.append(len(patterns))
+        return normalised(patterns)
 
-    monkeypatch.setattr("spingraph_ext.search.members.batched_signs", counting)
+    for module in ("exact", "free_orbits"):
+        monkeypatch.setattr(f"spingraph_ext.search.{module}.normalised", counting)
     results = generate(garnet, "Fe", order="collinear", equal_moments=True, max_cell_size=1, limit=20)
     assert len(results) == 20 and 20 <= sum(walked) < 2**12
     assert any(abs(r.get_initial_magnetic_moments().sum()) == 20 for r in results[:3])  # the real ferrimagnet
