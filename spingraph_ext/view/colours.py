@@ -42,11 +42,7 @@ def choose_colours(sites: Sites, up: np.ndarray, given: dict[str, np.ndarray]) -
     """The colours (n, 3) of the atoms and of their arrows. The user's are kept, and the others keep clear of them."""
     elements = sorted(set(sites.symbols.tolist()), key=lambda name: (-electronegativity(name), name))
     fixed = [given[name] for name in elements if name in given]
-    poles = [given.get("up"), given.get("down"), None, None, None, None]
-    for place in range(len(poles)):
-        if poles[place] is None:
-            poles[place] = _pick(_ARROWS[place:], fixed, [pole for pole in poles if pole is not None], light=False)
-    arrows = _direction_colours(sites, up, np.array(poles))
+    arrows = _direction_colours(sites, up, _poles(given, fixed))
     shown = np.unique(arrows[sites.directions.any(1)].round(2), axis=0)
 
     magnetic = set(sites.symbols[sites.magnetic].tolist())
@@ -57,6 +53,20 @@ def choose_colours(sites: Sites, up: np.ndarray, given: dict[str, np.ndarray]) -
             wanted = _MAGNETIC if name in magnetic else _ANIONS if anion else ()
             colours[name] = _pick(wanted + _OTHERS, list(shown), list(colours.values()), light=True)
     return np.array([colours[name] for name in sites.symbols]), arrows
+
+
+def _poles(given: dict[str, np.ndarray], atoms: list[np.ndarray]) -> np.ndarray:
+    """The colours (6, 3) of up, down and four more directions, clear of the user's arrows and `atoms`.
+
+    Up and down take each other's usual colour only if the user began the swap, for a blue "up" would be misread.
+    """
+    poles = {place: given[name] for place, name in enumerate(("up", "down")) if name in given}
+    chosen = [*atoms, *poles.values()]
+    swapped = _ARROWS[:2] if poles else ()
+    for place, usual in enumerate(_ARROWS):
+        if place not in poles:
+            poles[place] = _pick((usual, *swapped, *_ARROWS[2:]), chosen, list(poles.values()), light=False)
+    return np.array([poles[place] for place in range(len(_ARROWS))])
 
 
 def _pick(wanted: tuple[str, ...], other_kind: Sequence[np.ndarray], own_kind: Sequence, light: bool) -> np.ndarray:

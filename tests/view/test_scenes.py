@@ -340,3 +340,12 @@ def test_sizes_are_factors():
     changed = scene_of(magnets.nickel_oxide(), sizes={"atoms": 2, "O": 0.25, "arrows": 0.5, "bonds": 3}).motif
     assert changed.radii / usual.radii == pytest.approx(np.where(usual.sites.symbols == "O", 0.5, 2))
     assert changed.arrows == pytest.approx(usual.arrows / 2) and changed.bond_radius == 3 * usual.bond_radius
+
+
+@pytest.mark.parametrize(
+    ("colors", "up", "down"),
+    [({"up": "blue"}, "blue", "#d62828"), ({"down": "red"}, "#1e64c8", "red"), ({"O": "red"}, "#00785a", "#1e64c8")],
+)
+def test_up_and_down_stay_apart_and_do_not_swap_unasked(colors, up, down):
+    atoms = Atoms("Ni2O", [[0, 0, 0], [2, 2, 2], [2, 0, 0]], magmoms=[2, -2, 0], cell=[4] * 3, pbc=True)
+    assert scene_of(atoms, colors=colors).motif.arrow_colours[:2].tolist() == [list(to_rgb(up)), list(to_rgb(down))]
