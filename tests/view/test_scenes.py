@@ -349,3 +349,11 @@ def test_sizes_are_factors():
 def test_up_and_down_stay_apart_and_do_not_swap_unasked(colors, up, down):
     atoms = Atoms("Ni2O", [[0, 0, 0], [2, 2, 2], [2, 0, 0]], magmoms=[2, -2, 0], cell=[4] * 3, pbc=True)
     assert scene_of(atoms, colors=colors).motif.arrow_colours[:2].tolist() == [list(to_rgb(up)), list(to_rgb(down))]
+
+
+def test_a_weak_sublattice_keeps_its_longer_period():
+    places = [[0, 0, 0], [0.5, 0, 0], [0.25, 0.5, 0.5], [0.75, 0.5, 0.5]]
+    moments = {"magmom": [[0, 0, 5], [0, 0, 5], [0, 0, 0.07], [0, 0, -0.07]]}
+    structure = Structure(np.diag([8, 4, 4]), ["Fe", "Fe", "Nd", "Nd"], places, site_properties=moments)
+    assert sorted(cell_of(scene := scene_of(structure))[:3]) == pytest.approx([4, 4, 8])
+    assert_true_to(structure, scene)

@@ -6,10 +6,10 @@ import numpy as np
 
 from spingraph_ext.lattice.integer import cell_index, cell_points, hermite, rounded, volume
 from spingraph_ext.view.geometry.axes import ParentAxes
-from spingraph_ext.view.geometry.sites import Sites
+from spingraph_ext.view.geometry.sites import NO_MOMENT, Sites
 
 READABLE_ATOMS, _READABLE_LENGTH = 700, 50.0  # a box past either (the length is in Å) is cut down if it can be
-_SAME_MOMENT = 0.03  # of the longest, which covers the scatter of a calculation's moments
+_SAME_MOMENT = 0.03  # of a site's scale, which covers the scatter of a calculation's moments
 
 
 def cell_counts(sites: Sites, parent: ParentAxes) -> np.ndarray:
@@ -36,7 +36,7 @@ def _magnetic_lattice(sites: Sites, parent: ParentAxes) -> np.ndarray:
     if parent.sites.min() < 0:
         return form
     kinds = np.unique(sites.symbols, return_inverse=True)[1] + 1.0  # 0 is left for a vacancy
-    contents = np.column_stack([kinds, sites.moments / max(np.abs(sites.moments).max(), 1e-9)])
+    contents = np.column_stack([kinds, sites.moments / _moment_scales(sites)[:, None]])
     table = np.zeros((parent.sites.max() + 1, volume(form), 4))
     table[parent.sites, cell_index(form, parent.translations)] = contents
     kept = [
@@ -47,6 +47,19 @@ def _magnetic_lattice(sites: Sites, parent: ParentAxes) -> np.ndarray:
     # Small steps of a slow wave each pass, but their sums do not: those are no lattice, and no period.
     finer = hermite([*form, *kept])
     return finer if volume(finer) * len(kept) == volume(form) else form
+
+
+def _moment_scales(sites: Sites) -> np.ndarray:
+    """The length (n,) in μB against which a change in each moment is judged.
+
+    That is the longest on its element, so that a weak sublattice keeps a period of its own. Induced moments follow
+    their neighbours, and are judged against the longest of all. A change too small for an arrow never counts.
+    """
+    lengths = np.linalg.norm(sites.moments, axis=1)
+    scales = np.full(len(sites), lengths.max())
+    for element in set(sites.symbols[sites.magnetic]):
+        scales[sites.symbols == element] = lengths[sites.symbols == element].max()
+    return np.maximum(scales, 2 * NO_MOMENT / _SAME_MOMENT)
 
 
 def _covering(form: np.ndarray, conventional: np.ndarray, order: tuple[int, ...]) -> np.ndarray:
