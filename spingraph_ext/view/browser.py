@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from spingraph_ext.view import solids
+from spingraph_ext.view.geometry.box import DASHES
 from spingraph_ext.view.geometry.sites import MAX_ATOMS, heights_of
 from spingraph_ext.view.motif import Motif
 from spingraph_ext.view.scene import ON_FACE, link_look, search_basis, triangle_colour
@@ -87,7 +88,8 @@ def motif_data(motif: Motif, turn: np.ndarray) -> dict[str, Any]:
             "fromAbove": box.from_above,
             "girth": motif.girth,
             "bondRadius": round(motif.bond_radius, 3),
-            "text": box.text,
+            "dashes": DASHES if box.dashed else 0,
+            "text": box.description,
         },
         "settings": {"repeat": box.repeat.tolist(), "show": motif.show, "magneticOnly": motif.magnetic_only},
         "turn": _short(turn, 4),

@@ -59,7 +59,7 @@ def notebook_html(
     if "symmetry" in magnetic.properties.get("spingraph", {}):
         labels = caption(magnetic)
         text += f": {headline(labels)}, {labels.symmetry}, q = {' '.join(labels.q)}"
-    text += f". Outline: {scene.motif.box.text}."
+    text += f". Outline: {scene.motif.box.description}."
     turn, drawn, packed = camera(scene, view), BytesIO(), BytesIO()
     draw_scenes([scene], [turn], [""], 1).savefig(drawn, format="png", dpi=72)
     Image.open(drawn).convert("RGB").quantize(96).save(packed, format="png")

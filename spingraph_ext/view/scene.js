@@ -33,6 +33,16 @@ function imagesInBox(motif, repeat) {
   return images;
 }
 
+// Lines cut into dashes, with one at each end and `most` along the longest line.
+function dashed(lines, most) {
+  const lengths = lines.map(([from, to]) => Math.hypot(...plus(to, from, -1)));
+  return lines.flatMap(([from, to], line) => {
+    const count = Math.max(Math.round(most * lengths[line] / Math.max(...lengths)), 2);
+    const at = n => plus(from, plus(to, from, -1), n / (2 * count - 1));
+    return Array.from({length: count}, (_, n) => [at(2 * n), at(2 * n + 1)]);
+  });
+}
+
 function buildScene(motif, {repeat, show, magneticOnly}) {
   const {palette, box} = motif, atoms = [], sticks = [], panes = [], places = new Map(), copies = motif.points.map(() => []);
   const hasArrow = site => motif.arrowColours[site] >= 0, anyArrow = motif.arrowColours.some(colour => colour >= 0);
@@ -75,8 +85,9 @@ function buildScene(motif, {repeat, show, magneticOnly}) {
     }
   }
   const rows = box.cell.map((row, i) => plus([0, 0, 0], row, Math.min(repeat[i], 1)));
-  const edges = CORNERS.filter(corner => !dot(corner, box.flat)).flatMap(corner => rows.flatMap((row, i) =>
+  const lines = CORNERS.filter(corner => !dot(corner, box.flat)).flatMap(corner => rows.flatMap((row, i) =>
     corner[i] || box.flat[i] ? [] : [[times(corner, rows), plus(times(corner, rows), row)]]));
+  const edges = box.dashes ? dashed(lines, box.dashes) : lines;
   const longest = motif.arrows.reduce((most, arrow) => Math.max(most, Math.hypot(...arrow)), 0);
   const {points, anchors, radius} = motif.vacancies;
   const vacancies = imagesInBox({...motif, points, anchors}, repeat).map(([site, ...shift]) =>

@@ -153,8 +153,9 @@ def test_the_page_draws_what_the_figures_do(tab, tmp_path):
     view.write_page(structures, path := tmp_path / "page.html")
     tab.goto(path.as_uri())
     script = """([row, settings]) => {
-      const {atoms, sticks, panes} = buildScene(motifOf(rows[row]), settings);
-      return [atoms.map(atom => [...atom.position, ...(atom.arrow || [0, 0, 0])]), sticks.length, panes.length];
+      const {atoms, sticks, panes, edges} = buildScene(motifOf(rows[row]), settings);
+      const counts = [sticks.length, panes.length, edges.length];
+      return [atoms.map(atom => [...atom.position, ...(atom.arrow || [0, 0, 0])]), ...counts];
     }"""
     for row, structure in enumerate(map(as_magnetic, structures)):
         for repeat, show, only in [
@@ -164,7 +165,12 @@ def test_the_page_draws_what_the_figures_do(tab, tmp_path):
             scene = build_scene(build_motif(structure, checked_options(repeat=repeat, show=show, magnetic_only=only)))
             atoms, *counts = tab.evaluate(script, [row, {"repeat": repeat, "show": show, "magneticOnly": only}])
             expected = np.column_stack([scene.positions - scene.motif.box.origin, scene.arrows])
-            assert [len(atoms), *counts] == [len(expected), len(scene.sticks), len(scene.panes)]
+            assert [len(atoms), *counts] == [
+                len(expected),
+                len(scene.sticks),
+                len(scene.panes),
+                len(scene.motif.box.edges),
+            ]
             assert KDTree(atoms).query(expected)[0].max() < 0.005
 
 

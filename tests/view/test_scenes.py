@@ -357,3 +357,21 @@ def test_a_weak_sublattice_keeps_its_longer_period():
     structure = Structure(np.diag([8, 4, 4]), ["Fe", "Fe", "Nd", "Nd"], places, site_properties=moments)
     assert sorted(cell_of(scene := scene_of(structure))[:3]) == pytest.approx([4, 4, 8])
     assert_true_to(structure, scene)
+
+
+@pytest.mark.parametrize(
+    ("build", "cell", "dashed"),
+    [
+        (magnets.nickel_oxide, None, False),
+        (magnets.septuple_layers, None, True),
+        (magnets.septuple_layers, "layer", False),
+        (magnets.septuple_layers, "given", False),
+    ],
+)
+def test_an_outline_is_solid_only_if_it_holds_a_period(build, cell, dashed):
+    box = scene_of(structure := build(), cell=cell).motif.box
+    moments, lattice = np.array(structure.site_properties["magmom"]), structure.lattice
+    moved = [lattice.get_fractional_coords(structure.cart_coords + row) for row in box.cell[~box.flat]]
+    partners = [lattice.get_all_distances(places, structure.frac_coords).argmin(1) for places in moved]
+    assert np.allclose(moments[partners], moments) != dashed
+    assert (len(box.edges) > 12) == ("part of a period" in box.description) == dashed

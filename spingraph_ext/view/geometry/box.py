@@ -19,6 +19,7 @@ _ARROWS_WIDTH = 4.5  # the same where the arrows point several ways, and must be
 _PLANE_WIDTH = 8.0  # Å across the planes of a hexagonal metal or a layered crystal, so that their net can be seen
 _LONG_HELIX = 25.0  # Å; a longer one is read best as a single column
 _SLENDER, _MOST_WIDENING = 4, 3  # a box is widened to 1/4 of its length, by up to 3 cells
+DASHES = 30  # along the longest edge of a dashed outline
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,7 @@ class Box:
     normal: np.ndarray | None  # (3,) of the layers or the slab, if there are any
     from_above: bool  # whether it holds a single magnetic sheet
     text: str  # such as "2×2×2 cells of Fm-3m"
+    cut_short: np.ndarray  # (3,) whether the cell ends along a row before the order repeats
 
     @property
     def spans(self) -> np.ndarray:
@@ -45,11 +47,21 @@ class Box:
         return self.normal if self.from_above and self.normal is not None else _normal(self.cell, 2)
 
     @property
+    def dashed(self) -> bool:
+        """Whether the outline must not be taken for a magnetic cell, since it holds only part of a period."""
+        return bool((self.cut_short & ~self.flat).any())
+
+    @property
+    def description(self) -> str:
+        return f"{self.text}, part of a period" if self.dashed else self.text
+
+    @property
     def edges(self) -> np.ndarray:
-        """The outline (e, 2, 3) of one cell. That of a slab is flat, through its middle."""
+        """The lines (e, 2, 3) that outline one cell. The outline of a slab is flat, through its middle."""
         corners = np.array(list(product(*([0] if flat else [0, 1] for flat in self.flat))))
         edges = [(corner, corner + step) for corner in corners for step in np.eye(3)[~self.flat] if corner @ step == 0]
-        return np.asarray(np.reshape(edges, (-1, 2, 3)) * np.minimum(self.repeat, 1) @ self.cell + self.origin)
+        lines = np.reshape(edges, (-1, 2, 3)) * np.minimum(self.repeat, 1) @ self.cell + self.origin
+        return _dashes(lines) if self.dashed else np.asarray(lines)
 
     def atoms(self, sites: Sites) -> float:
         """About how many atoms it holds. A part of a cell counts as a whole one."""
@@ -59,6 +71,14 @@ class Box:
     @property
     def length(self) -> float:
         return float((self.spans * np.linalg.norm(self.cell, axis=1)).max())
+
+
+def _dashes(lines: np.ndarray) -> np.ndarray:
+    """Lines (e, 2, 3) cut into dashes (d, 2, 3), with one at each end."""
+    lengths = np.linalg.norm(lines[:, 1] - lines[:, 0], axis=1)
+    counts = np.maximum(np.rint(DASHES * lengths / lengths.max()), 2).astype(int)
+    points = [np.linspace(start, end, 2 * count) for (start, end), count in zip(lines, counts, strict=True)]
+    return np.concatenate(points).reshape(-1, 2, 3)
 
 
 def choose_box(sites: Sites, bonds: Bonds, spacing: float, input_cell: np.ndarray | None, options: Options) -> Box:
@@ -99,13 +119,14 @@ def _conventional(sites: Sites, input_cell: np.ndarray | None) -> Box | None:
     """The order's cell on the parent's axes. They are made from the structure's own rows, and so share its strain."""
     if (parent := parent_axes(sites, input_cell)) is None:
         return None
-    counts, periodic = cell_counts(sites, parent), list(sites.periodic)
+    (counts, periods), periodic = cell_counts(sites, parent), list(sites.periodic)
     cell = counts[:, None] * parent.conventional @ np.linalg.solve(parent.supercell, sites.lattice)
     text = f"{'×'.join(map(str, counts[periodic]))} cells of {parent.symbol or 'the layer'}"
     if not all(periodic):
         axis = periodic.index(False)
         cell[axis] = _normal(cell, axis) * heights_of(cell)[axis]
-    return _box(sites, cell, parent.origin, text if counts.max() > 1 else f"one cell of {parent.symbol or 'the layer'}")
+    box = _box(sites, cell, parent.origin, text if counts.max() > 1 else f"one cell of {parent.symbol or 'the layer'}")
+    return replace(box, cut_short=counts % periods > 0)
 
 
 def _box(sites: Sites, cell: np.ndarray, origin: np.ndarray, text: str) -> Box:
@@ -116,7 +137,9 @@ def _box(sites: Sites, cell: np.ndarray, origin: np.ndarray, text: str) -> Box:
     anchors = np.where(flat, middle, fractional) @ cell + origin
     normal = _normal(cell, int(flat.argmax())) if flat.sum() == 1 else None
     sheet = normal is not None and sites.magnetic.any() and np.ptp(sites.points[sites.magnetic] @ normal) < ONE_SHEET
-    return Box(cell, origin + middle @ cell, flat, np.ones(3), anchors, normal, bool(sheet), text)
+    return Box(
+        cell, origin + middle @ cell, flat, np.ones(3), anchors, normal, bool(sheet), text, np.zeros(3, dtype=bool)
+    )
 
 
 def _normal(cell: np.ndarray, axis: int) -> np.ndarray:

@@ -12,8 +12,10 @@ READABLE_ATOMS, _READABLE_LENGTH = 700, 50.0  # a box past either (the length is
 _SAME_MOMENT = 0.03  # of a site's scale, which covers the scatter of a calculation's moments
 
 
-def cell_counts(sites: Sites, parent: ParentAxes) -> np.ndarray:
-    """The conventional cells (3,) along each axis: a whole period of the order, or else enough to hold all of it.
+def cell_counts(sites: Sites, parent: ParentAxes) -> tuple[np.ndarray, np.ndarray]:
+    """The conventional cells (3,) to draw along each axis, and those (3,) after which the order repeats.
+
+    A whole period is drawn, or else enough to hold every moment.
 
     The order repeats after n cells along an axis A when n A is a translation of the magnetic lattice. That box can be
     far larger than the magnetic cell: for q = (1/8, 1/8, 1/8) it has 512 cells, though a row of 8 holds every moment.
@@ -25,9 +27,9 @@ def cell_counts(sites: Sites, parent: ParentAxes) -> np.ndarray:
     lengths *= sites.periodic
     atoms = len(sites) * volume(parent.conventional) / volume(parent.supercell)
     if atoms * periods.prod() <= READABLE_ATOMS and (periods * lengths).max() <= _READABLE_LENGTH:
-        return np.asarray(periods)
+        return periods, periods
     boxes = [_covering(form, parent.conventional, order) for order in permutations(range(3))]
-    return min(boxes, key=lambda counts: round(float(counts @ lengths), 2))
+    return min(boxes, key=lambda counts: round(float(counts @ lengths), 2)), periods
 
 
 def _magnetic_lattice(sites: Sites, parent: ParentAxes) -> np.ndarray:
