@@ -54,7 +54,7 @@ def motif_data(motif: Motif, turn: np.ndarray) -> dict[str, Any]:
     def paint(colour: np.ndarray) -> int:
         return palette.setdefault(tuple(round(255 * part) for part in colour.tolist()), len(palette))
 
-    looks = list(zip(sites.symbols.tolist(), _short(motif.radii), map(paint, motif.colours), strict=True))
+    looks = list(zip(sites.names.tolist(), _short(motif.radii), map(paint, motif.colours), strict=True))
     link_looks = [link_look(motif, site, end[0]) for site, end in zip(links.first.tolist(), ends, strict=True)]
     return {
         "lattice": _short(sites.lattice, 5),

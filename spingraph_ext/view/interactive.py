@@ -120,20 +120,20 @@ def _ball(sides: int) -> np.ndarray:
 
 
 def _atoms(scene: Scene, labels: np.ndarray, sides: int) -> list[go.Mesh3d]:
-    """One mesh of spheres for each element."""
+    """One mesh of spheres for each element, and for each mixture on a shared site."""
     ball = _ball(sides)
-    motif, symbols, traces = scene.motif, scene.motif.sites.symbols[scene.sites[scene.balls]], []
+    motif, names, traces = scene.motif, scene.motif.sites.names[scene.sites[scene.balls]], []
     numbers = ", ".join(f"%{{customdata[{n + 1}]:.3f}}" for n in range(motif.values.shape[1]))
     moment = numbers if motif.values.shape[1] == 1 else f"({numbers})"
     template = f"site %{{customdata[0]}}: %{{text}}<br>moment {moment} μB<extra></extra>"
-    for symbol in dict.fromkeys(symbols.tolist()):
-        atoms = scene.balls[symbols == symbol]
+    for name in dict.fromkeys(names.tolist()):
+        atoms = scene.balls[names == name]
         sites, centres = scene.sites[atoms], scene.positions[atoms]
         rings = centres[:, None, None] + motif.radii[sites, None, None, None] * ball
         owners = np.repeat(sites, ball.size // 3)
         facts = np.column_stack([owners, motif.values[owners].round(3) + 0.0]).astype(np.float32)
         hover = {"customdata": facts, "text": labels[owners], "hovertemplate": template}
-        traces.append(_mesh(rings, symbol, color=to_hex(motif.colours[sites[0]]), **hover))
+        traces.append(_mesh(rings, name, color=to_hex(motif.colours[sites[0]]), **hover))
     return traces
 
 

@@ -22,6 +22,7 @@ from spingraph_ext.view.solids import end_on
 MAX_PANELS = 100
 _PANELS = (4.4, 3.6, 3.0)  # inches, a panel's width in a row of one, of two and of more
 _FOOT, _TRIAD = 0.62, 0.2  # inches: the strip below a panel, and an axis of the triad
+_LEGEND_WIDTH, _MARKER_WIDTH = 34, 3.5  # letters: a legend's row beside the triad, and the marker of an entry
 _TALLEST = 1.6  # times a panel's width
 
 
@@ -133,11 +134,15 @@ def _legend(axes: Axes, scene: Scene, turn: np.ndarray) -> None:
     entries: dict[str, Line2D] = {}
     atoms = sorted(set(zip(scene.sites[scene.balls].tolist(), end_on(scene, turn)[scene.balls].tolist(), strict=True)))
     for site, covered in sorted(atoms, key=lambda atom: not motif.sites.magnetic[atom[0]]):
-        name, colour = str(motif.sites.symbols[site]), motif.colours[site]
-        if covered and motif.sites.magnetic[site]:
+        name, colour = str(motif.sites.names[site]), motif.colours[site]
+        if covered:
             name, colour = f"{name} {'⊙' if motif.arrows[site] @ turn[2] > 0 else '⊗'}", motif.arrow_colours[site]
         entries.setdefault(name, Line2D([], [], ls="", marker="o", ms=7, mfc=colour, mec=0.55 * colour, mew=0.5))
     if len(scene.vacancies):
         entries[motif.vacancies.label] = Line2D([], [], ls="", marker="$◌$", ms=9, color="0.15", mew=0.5)
     spacing: dict[str, Any] = {"handletextpad": 0.1, "columnspacing": 0.6, "handlelength": 1.2, "labelspacing": 0.2}
-    axes.legend(entries.values(), list(entries), loc="lower right", ncols=5, frameon=False, fontsize=8.5, **spacing)
+    widths = np.cumsum(sorted((len(name) + _MARKER_WIDTH for name in entries), reverse=True))
+    columns = int(np.clip((widths <= _LEGEND_WIDTH).sum(), 1, 5))
+    axes.legend(
+        entries.values(), list(entries), loc="lower right", ncols=columns, frameon=False, fontsize=8.5, **spacing
+    )

@@ -28,7 +28,7 @@ function createViewer(box) {
     Object.assign(pen, {lineWidth: 1, font: "13px sans-serif", textBaseline: "middle", textAlign: "left"});
     const write = (text, x, y, colour = "#333") => { pen.fillStyle = colour; pen.fillText(text, x, y); };
     const entries = new Map(scene.atoms.filter(atom => atom.drawn).sort((a, b) => b.magnetic - a.magnetic).map(atom => {
-      if (!atom.magnetic || !isEndOn(atom, turn)) return [atom.symbol, atom.colour];
+      if (!isEndOn(atom, turn)) return [atom.symbol, atom.colour];
       return [`${atom.symbol} ${dot(atom.arrow, turn[2]) > 0 ? "\u2299" : "\u2297"}`, atom.arrowColour];
     }));
     let left = 12;

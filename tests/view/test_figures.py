@@ -161,3 +161,20 @@ def test_a_notebook_says_why_it_has_no_picture():
 
 def test_every_public_name_loads():
     assert all(callable(getattr(view, name)) for name in view.__all__)
+
+
+def legend_of(figure):
+    return [text.get_text() for text in figure.axes[0].get_legend().texts]
+
+
+def test_a_shared_site_is_named_by_all_its_elements():
+    species = [{"Zn2+": 0.6, "Mn2+": 0.3, "Mn3+": 0.1}, "O2-"]
+    alloy = Structure(np.eye(3) * 3, species, [[0, 0, 0], [0.5] * 3], site_properties={"magmom": [2, 0]})
+    assert legend_of(view.plot_structures(alloy, titles="")) == ["Zn/Mn", "O"]
+    assert "Zn/Mn" in [trace.name for trace in view.plot_structure_3d(alloy).data]
+    assert '"Zn/Mn"' in view.notebook_html(alloy)
+
+
+def test_the_legend_names_an_atom_that_its_induced_moment_covers():
+    layer = Atoms("CrI", [[0, 0, 9], [2, 2, 10]], cell=[4, 4, 20], magmoms=[3, -0.12], pbc=True)
+    assert legend_of(view.plot_structures(layer, titles="")) == ["Cr ⊙", "I ⊗"]

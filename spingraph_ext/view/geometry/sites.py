@@ -24,6 +24,7 @@ class Sites(PeriodicPoints):
     """The structure's atoms in its own order and Cartesian frame. A row that crosses vacuum is not `periodic`."""
 
     symbols: np.ndarray  # (n,) the main element of each
+    names: np.ndarray  # (n,) all its elements, the main one first, such as "Cu/Mn"
     moments: np.ndarray  # (n, 3) Cartesian, μB
     magnetic: np.ndarray  # (n,) whether it has a moment of its own, rather than none or an induced one
 
@@ -59,7 +60,8 @@ def sites_of(structure: MagneticStructure) -> Sites:
     magnetic = (np.linalg.norm(moments, axis=1) > NO_MOMENT) & ~induced_atoms(species, moments)
     fractional, periodic = _gathered(fractional, heights_of(lattice), structure.pbc)
     symbols = np.array([element_of(names[0]) for names in species])
-    return Sites(lattice, periodic, fractional @ lattice, symbols, moments, magnetic)
+    names = np.array(["/".join(dict.fromkeys(map(element_of, shared))) for shared in species])
+    return Sites(lattice, periodic, fractional @ lattice, symbols, names, moments, magnetic)
 
 
 def check_size(atoms: float) -> None:
