@@ -375,3 +375,15 @@ def test_an_outline_is_solid_only_if_it_holds_a_period(build, cell, dashed):
     partners = [lattice.get_all_distances(places, structure.frac_coords).argmin(1) for places in moved]
     assert np.allclose(moments[partners], moments) != dashed
     assert (len(box.edges) > 12) == ("part of a period" in box.description) == dashed
+
+
+@pytest.mark.parametrize(("height", "panes", "sticks"), [(0, 1, 0), (1.2, 0, 4)])
+def test_an_atom_above_a_square_of_ligands_gets_bonds_and_no_floating_face(height, panes, sticks):
+    places = [[0, 0, height], [2, 0, 0], [0, 2, 0], [-2, 0, 0], [0, -2, 0]]
+    scene = scene_of(Atoms("CeO4", np.add(places, 4), magmoms=[1, 0, 0, 0, 0], cell=[8] * 3, pbc=True), cell="given")
+    assert (len(scene.panes), len(scene.sticks)) == (panes, sticks)
+
+
+def test_hydrogen_is_bound_to_the_carbon_of_a_molecule():
+    scene = scene_of(Atoms("HCN", [[3, 3, 2], [3, 3, 3.07], [3, 3, 4.22]], cell=[6] * 3, pbc=True), cell="given")
+    assert {"".join(elements(scene)[list(stick.ends)]) for stick in scene.sticks} == {"HC", "CN"}

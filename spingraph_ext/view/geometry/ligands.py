@@ -15,6 +15,7 @@ _STRETCH = 1.3  # times the covalent radii, and times a cation's shortest bond; 
 _COVALENT = 1.12  # times the covalent radii, for two atoms of a nonmetal, as the P-P pair of a thiophosphate
 _MOST_LIGANDS = 6  # of a cation without a moment; one with more only fills a cavity, and is drawn without bonds
 _FLAT, _SAME_FACE = 0.15, np.cos(np.radians(6))  # Å from a plane; the cosine between two normals
+_OFF_PLANE = 0.7  # Å; an atom further from the plane of its ligands would float beside their face
 _NONMETALS = (*ANIONS, "C")
 
 Face = tuple[int, ...]  # corners, anticlockwise as seen from outside
@@ -35,7 +36,8 @@ def chemical_bonds(sites: Sites) -> Bonds:
 
     # An atom is an anion unless it is itself bound to one that pulls harder, as P is in a phosphate.
     polar = np.isin(sites.symbols, _NONMETALS)[second] & (pull[second] > pull[first]) & (stretch < _STRETCH)
-    polar &= ~np.isin(second, first[polar & (stretch < _COVALENT)]) & ~sites.magnetic[second]
+    anion = ~np.isin(second, first[polar & (stretch < _COVALENT)])
+    polar &= (anion | (sites.symbols[first] == "H")) & ~sites.magnetic[second]  # H binds to the C of a molecule too
     shortest = np.full(len(sites), np.inf)
     np.minimum.at(shortest, first[polar], pairs.lengths[polar])
     polar &= pairs.lengths < _STRETCH * shortest[first]
@@ -54,7 +56,10 @@ def one_way(bonds: Bonds) -> np.ndarray:
 
 
 def polyhedron(vectors: np.ndarray) -> tuple[Face, ...]:
-    """The faces around an atom whose ligands lie at `vectors` (k, 3). Planar ligands make one face, and two none."""
+    """The faces around an atom whose ligands lie at `vectors` (k, 3).
+
+    Planar ligands make one face if the atom lies in it. Otherwise, and for three or fewer, there is none.
+    """
     return _polyhedron((vectors.round(2) + 0.0).tobytes()) if len(vectors) > 3 else ()
 
 
@@ -64,7 +69,8 @@ def _polyhedron(data: bytes) -> tuple[Face, ...]:
     centred = corners - corners.mean(0)
     normal = np.linalg.svd(centred)[2][2]
     if np.abs(centred @ normal).max() < _FLAT:
-        return (_in_order(corners, np.arange(len(corners)), normal),)
+        in_plane = abs(corners.mean(0) @ normal) < _OFF_PLANE
+        return (_in_order(corners, np.arange(len(corners)), normal),) if in_plane else ()
     try:
         hull = ConvexHull(corners)
     except QhullError:
