@@ -79,6 +79,8 @@ def _entries(option: str, given: Any, words: tuple[str, ...]) -> Mapping[str, An
 
 
 def _colour(key: str, value: Any) -> np.ndarray:
+    if isinstance(value, str) and value.lower() == "none":  # matplotlib would make it black
+        raise SpinGraphError(f"colors[{key!r}]={value!r} hides nothing. Give a colour, or use magnetic_only=True.")
     try:
         return np.asarray_chkfinite(to_rgb(value))
     except (TypeError, ValueError):

@@ -1,6 +1,6 @@
 """Structures as a matplotlib figure."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -75,6 +75,8 @@ def plot_structures(
     scenes = [build_scene(build_motif(structure, options)) for structure in found]
     if titles is None:
         titles = [f"{headline(labels)}\n{labels.symmetry}".strip() for labels in map(caption, found)]
+    if not isinstance(titles, Iterable):
+        raise SpinGraphError(f"titles={titles!r} cannot be used. Give a list with one text for each structure.")
     titles = [titles] if isinstance(titles, str) else list(titles)
     if len(titles) != len(found):
         raise SpinGraphError(f"There are {len(titles)} titles for {len(found)} structures. Give one for each.")

@@ -135,6 +135,8 @@ def test_the_graph_shows_every_vertex_and_edge(options):
         ({"view": "top"}, "elevation"),
         ({"view": [(0, 0), None]}, "2 views for 1"),
         ({"titles": ["a", "b"]}, "2 titles for 1"),
+        ({"titles": 5}, "titles=5"),
+        ({"colors": {"Fe": "none"}}, "magnetic_only"),
         ({"columns": 0}, "columns=0"),
     ],
 )
