@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import cdist, pdist
 
 from spingraph_ext.errors import SpinGraphError
 from spingraph_ext.view.options import View
@@ -15,7 +15,7 @@ from spingraph_ext.view.scene import Scene
 
 _ELEVATIONS = (14, 20, 9, 5, 28, 38, 55)  # degrees, the plainest first
 _AZIMUTHS = (-72, -108, -78, -102, -66, -114, -54, -126, -36, -144, -18, -162, -12, -168, 12, 18, 24, 36, 54)
-_JUDGED = 150  # arrows
+_JUDGED, _FEW = 150, 20  # arrows; in a picture of few, each is large and should stand free
 _IN_PLANE = 0.3  # the sine of the angle by which moments may leave a plane, and still be read from above it
 # Å, the height to which a sheet should open in the picture: to be seen at all, and for directions in it to be read.
 _SHEET_OPENING, _SHEET_TO_READ = 1.6, 5.5
@@ -155,7 +155,19 @@ def _clarity(scene: Scene, views: np.ndarray) -> np.ndarray:
         crowding = [(np.maximum(1 - pdist(places @ rows[:2].T) / reach, 0) ** 2).sum() for rows in views]
         scores += 1.2 * np.minimum(_sideways(scene, views), _WELL_SEEN)
         scores -= np.minimum(np.array(crowding) / len(shown), 0.5)
+        if len(shown) <= _FEW:
+            scores -= 0.5 * np.array(
+                [_covered_heads(places @ rows[:2].T, arrows @ rows[:2].T, reach) for rows in views]
+            )
     return np.asarray(scores.round(3))
+
+
+def _covered_heads(places: np.ndarray, arrows: np.ndarray, reach: float) -> float:
+    """The share of the arrows (k, 2), at `places` (k, 2) in the picture, whose head lies on another's tail or atom."""
+    heads = places + 0.4 * arrows
+    distances = np.minimum(cdist(heads, places), cdist(heads, places - 0.3 * arrows))
+    np.fill_diagonal(distances, np.inf)
+    return float((distances.min(1) < 0.25 * reach).mean())
 
 
 def _stacking(scene: Scene) -> np.ndarray | None:

@@ -387,3 +387,14 @@ def test_an_atom_above_a_square_of_ligands_gets_bonds_and_no_floating_face(heigh
 def test_hydrogen_is_bound_to_the_carbon_of_a_molecule():
     scene = scene_of(Atoms("HCN", [[3, 3, 2], [3, 3, 3.07], [3, 3, 4.22]], cell=[6] * 3, pbc=True), cell="given")
     assert {"".join(elements(scene)[list(stick.ends)]) for stick in scene.sticks} == {"HC", "CN"}
+
+
+@pytest.mark.parametrize("signs", [(1, 1, 1), (-1, 1, 1), (1, -1, 1), (1, 1, -1)])
+def test_the_arrows_of_a_small_cell_do_not_run_into_each_other(signs):
+    atoms = bulk("Mn", "fcc", a=3.7, cubic=True)
+    atoms.set_initial_magnetic_moments(np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) * signs)
+    scene = scene_of(atoms)
+    along = np.linspace(-0.4, 0.5, 10)[:, None, None]
+    points = (scene.positions + along * scene.arrows) @ camera(scene)[:2].T
+    gaps = np.linalg.norm(points[:, None, :, None] - points[None, :, None], axis=4).min((0, 1))
+    assert (gaps[np.triu_indices(len(gaps), 1)] < 0.15).sum() <= 1
