@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from ase.data import atomic_numbers, covalent_radii
-from pymatgen.core import IStructure
+from pymatgen.core import Element, IStructure
 from pymatgen.io.vasp import Incar
 
 from spingraph_ext.errors import SpinGraphError, warn
@@ -83,6 +83,46 @@ def precision_tags(
     }
     own = {*given, "EDIFF"} if "EDIFF_PER_ATOM" in given else set(given)
     return {tag: value for tag, value in tags.items() if tag not in own}
+
+
+def hubbard_tags(species: Sequence[str], given: Mapping[str, Any], preset: Mapping[str, Any]) -> dict[str, Any]:
+    """LDAUL for a U that the user gave without it. The user's own LDAUL is left alone, and so is the `preset` one.
+
+    pymatgen knows the shells of a few metals in oxides and fluorides. For any other it writes 0, which is the s shell.
+    """
+    if not is_on(given.get("LDAU", preset.get("LDAU"))):
+        return {}
+    if given.get("LDAUU", preset.get("LDAUU")) is None:
+        raise SpinGraphError(
+            "LDAU is on, but the input set has no U. Give LDAUU for each element, or set LDAU to False."
+        )
+    for tag in ("LDAUU", "LDAUJ", "LDAUL"):
+        if given.get(tag) is not None and not isinstance(given[tag], Mapping):
+            raise SpinGraphError(
+                f"{tag}={given[tag]!r} does not name its elements, and the POSCAR may have them in another order. "
+                f"Give a value for each element, as in {{'{species[0]}': ...}}."
+            )
+    if "LDAUL" in given or not given.get("LDAUU"):
+        return {}
+    anion = max(species, key=lambda element: Element(element).X)
+
+    def by_element(table: Any) -> Mapping[str, Any]:
+        """pymatgen takes values by element, or one such table for each anion."""
+        table = table if isinstance(table, Mapping) else {}
+        return table[anion] if isinstance(table.get(anion), Mapping) else table
+
+    values, shells = by_element(given["LDAUU"]), by_element(preset.get("LDAUL"))
+    with_u = [name for name, u in values.items() if isinstance(u, int | float) and u and Element.is_valid_symbol(name)]
+    missing = {element: _valence_shell(element) for element in with_u if not shells.get(element)}
+    return {"LDAUL": {**shells, **missing}} if missing else {}
+
+
+def _valence_shell(symbol: str) -> int:
+    """The l on which a U usually acts. That is f from La to Lu, and the full d shell of Ga and In."""
+    element = Element(symbol)
+    if element.is_lanthanoid or element.is_actinoid:
+        return 3
+    return 2 if symbol in ("Ga", "In") else "spdf".index(element.block)
 
 
 def valence_4f(potentials: Mapping[str, str], magnetic: set[str], chosen: Collection[str]) -> dict[str, str]:

@@ -21,7 +21,7 @@ from pymatgen.io.vasp.sets import MPStaticSet, VaspInputSet
 from spingraph_ext.errors import SpinGraphError, warn
 from spingraph_ext.io.atomic import refuse_present, write_folder, write_text
 from spingraph_ext.io.dft.common import atoms_with, ordered_copy, starting_moments, with_4f_moment
-from spingraph_ext.io.dft.incar import is_on, magnetic_tags, precision_tags, valence_4f
+from spingraph_ext.io.dft.incar import hubbard_tags, is_on, magnetic_tags, precision_tags, valence_4f
 
 InputSet = type[VaspInputSet] | VaspInputSet | str
 INPUT_FILES = ("INCAR", "KPOINTS", "POSCAR", "POTCAR", "POTCAR.spec")
@@ -55,18 +55,25 @@ def vasp_input_set(
     result = built_set(input_set, set_options)
     options = {"spin_orbit": spin_orbit, "noncollinear": noncollinear, "constrain": constrain}
     result.structure = adapt_set(result, structure, penalty=penalty, radii=radii, **options)
-    if not any(tag.startswith("LDAU") for tag in result.user_incar_settings):
-        with suppress(PmgVaspPspDirError):  # a charged cell's tags need the POTCARs; writing them will say so
-            _warn_of_hubbard_u(result)
+    with suppress(PmgVaspPspDirError):  # a charged cell's tags need the POTCARs; writing them will say so
+        _warn_of_hubbard_u(result)
     return result
 
 
 def _warn_of_hubbard_u(input_set: VaspInputSet) -> None:
-    if (incar := input_set.incar).get("LDAU"):
-        values = zip(input_set.poscar.site_symbols, incar["LDAUU"], strict=True)
+    """Warn of a U that was not asked for, and of one that was asked for and that no atom gets."""
+    given, elements = input_set.user_incar_settings, input_set.poscar.site_symbols
+    if not any(tag.startswith("LDAU") for tag in given):
+        if (incar := input_set.incar).get("LDAU"):
+            values = ", ".join(f"{name} {u:g} eV" for name, u in zip(elements, incar["LDAUU"], strict=True) if u)
+            warn(
+                f"{input_set} switches on a Hubbard U ({values}), on which the order of the states can depend. "
+                "Set LDAU to True or False in user_incar_settings to choose."
+            )
+    elif is_on(given.get("LDAU")) and "LDAUU" not in given and not any(input_set.incar.get("LDAUU", ())):
         warn(
-            f"{input_set} switches on a Hubbard U ({', '.join(f'{name} {u:g} eV' for name, u in values if u)}), on "
-            "which the order of the states can depend. Set LDAU to True or False in user_incar_settings to choose."
+            f"LDAU is on, but {input_set} has no Hubbard U for a crystal of {', '.join(dict.fromkeys(elements))}, so "
+            "no atom gets one. Give LDAUU for each element in user_incar_settings, or set LDAU to False."
         )
 
 
@@ -193,6 +200,7 @@ def adapt_set(input_set: VaspInputSet, crystal: IStructure | Atoms, **options: A
     implied = {"SAXIS": getattr(input_set, "saxis", None), "LSORBIT": is_on(preset.get("LSORBIT"))}
     moments, tags = magnetic_tags(structure, species, implied | given, **options)
     tags |= precision_tags(species, given, preset, bool(tags.get("LSORBIT")))
+    tags |= hubbard_tags(species, given, preset)
     hold_4f_moments(input_set, with_4f_moment([specie.symbol for specie in structure.species], moments))
     if moments.ndim == 2 and input_set.constrain_total_magmom:
         raise SpinGraphError("constrain_total_magmom=True has no meaning in a noncollinear run. Leave it off.")

@@ -283,3 +283,34 @@ def test_a_u_that_was_not_asked_for_is_named():
         warnings.simplefilter("error", SpinGraphWarning)
         assert vasp_input_set(crystal(NUMBERS), user_incar_settings={"LDAU": True}).incar["LDAU"]
         assert not vasp_input_set(crystal(NUMBERS), user_incar_settings={"LDAU": False}).incar.get("LDAU")
+
+
+def binary(metal, anion):
+    return Structure(Lattice.cubic(3.4), [metal, anion], [[0] * 3, [0.5] * 3], site_properties={"magmom": [3, 0]})
+
+
+@pytest.mark.filterwarnings("ignore:.*keeps the 4f shell")
+@pytest.mark.parametrize(
+    ("metal", "anion", "tags", "shells"),
+    [
+        ("Cr", "I", {"LDAUU": {"Cr": 3}}, [2, 0]),
+        ("Cr", "I", {"LDAUU": {"I": {"Cr": 3}}}, [2, 0]),
+        ("Cr", "I", {"LDAUU": {"Cr": 3}, "LDAUL": {"Cr": 1, "I": -1}}, [1, -1]),
+        ("Cu", "O", {"LDAUU": {"Cu": 7}}, [2, 0]),
+        ("Eu", "O", {"LDAUU": {"Eu": 7}}, [3, 0]),
+        ("Ni", "O", {"LDAUU": {"Ni": 5, "O": 2}}, [2, 1]),
+    ],
+)
+def test_a_u_acts_on_the_open_shell_in_any_compound(tmp_path, metal, anion, tags, shells):
+    write_vasp(binary(metal, anion), tmp_path, potcar_spec=True, user_incar_settings={"LDAU": True, **tags})
+    written = tags_in(tmp_path)
+    assert numbers(written["LDAUL"]).tolist() == shells and numbers(written["LDAUU"])[0] > 0
+
+
+def test_a_u_that_no_atom_gets_is_not_passed_over():
+    with pytest.warns(SpinGraphWarning, match="no Hubbard U for a crystal of Mn, Te"):
+        vasp_input_set(binary("Mn", "Te"), user_incar_settings={"LDAU": True})
+    with pytest.raises(SpinGraphError, match="does not name its elements"):
+        vasp_input_set(binary("Mn", "Te"), user_incar_settings={"LDAU": True, "LDAUU": [4, 0]})
+    with pytest.raises(SpinGraphError, match="the input set has no U"):
+        vasp_input_set(binary("Mn", "O"), "MPScanRelaxSet", user_incar_settings={"LDAU": True})
