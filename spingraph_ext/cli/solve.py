@@ -1,6 +1,7 @@
 """`spingraph solve`: from a neutron powder pattern to the magnetic structure."""
 
 import argparse
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +32,7 @@ def add_parser(subparsers: Any) -> None:
     options.add_q(add, "a known propagation vector")
     add("--ions", nargs="+", action="extend", metavar="ELEMENT=ION", help="form factors, <j0> alone, as in Mn=Mn3+")
     add("--exclude", type=float, nargs=2, action="append", metavar=("FROM", "TO"), help="2θ to leave out; repeatable")
-    add("--limit", type=int, default=10, metavar="N", help="most solutions (default: %(default)s)")
+    add("--limit", type=options.limit, default=10, metavar="N|all", help="most solutions (default: %(default)s)")
     add("--symprec", type=float, default=DEFAULT_SYMPREC, metavar="Å", help="on positions (default: %(default)s)")
     add("--quiet", action="store_true", help="show no progress")
     add = parser.add_argument_group("files to write").add_argument
@@ -48,6 +49,7 @@ def run(args: argparse.Namespace) -> int:
     from spingraph_ext.io.files import read_crystal
 
     given, ions = options.library_options(args), _ions(args.ions or [])
+    given["limit"] = args.limit or sys.maxsize
     outputs.check_output(args)
     if args.plot is not None:
         outputs.check_picture("--plot", Path(args.plot), "fit.png", args)

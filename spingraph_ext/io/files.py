@@ -214,7 +214,9 @@ def _checked(crystal: Structure, need_moments: bool) -> MagneticStructure:
         if (status := run_record(structure).get("status")) in ("unconverged", "unfinished"):
             raise UnfinishedRunError(f"The run is {status}, and has printed no moments. Run it again.", status)
         hint = " A run needs spin polarisation, and VASP prints them with LORBIT = 11." if run_record(structure) else ""
-        raise SpinGraphError(f"The file holds no magnetic moments. Use read_crystal for a crystal without them.{hint}")
+        raise SpinGraphError(
+            f"The file holds no magnetic moments. Use spingraph_ext.io.read_crystal for a crystal without them.{hint}"
+        )
     return structure
 
 
@@ -231,7 +233,7 @@ def _reading(path: FilePath) -> Iterator[_Source]:
     try:
         if os.path.isdir(path):
             if (inside := run_file(path)) is None:
-                raise SpinGraphError("The directory holds no run of VASP or pw.x. Name a file, or the folder of a run.")
+                raise SpinGraphError(f"The directory holds no run of VASP or pw.x. {_what_to_name(path)}")
             path = inside
         text = "" if is_binary(path) else read_text(path)
         format = file_format(path, text)
@@ -246,6 +248,14 @@ def _reading(path: FilePath) -> Iterator[_Source]:
             f"{path}: The file is not valid {format} ({type(error).__name__}: {str(error)[:200]}). "
             "Check that it is complete and in that format."
         ) from error
+
+
+def _what_to_name(folder: Path) -> str:
+    """The remedy for a folder that is no run. It is often the one above the runs, or holds a POSCAR alone."""
+    for pattern, is_run in (("*/INCAR", True), ("*/pw.in", True), ("CONTCAR", False), ("POSCAR", False)):
+        if found := min(folder.glob(pattern), default=None):
+            return f"Name one run, such as {found.parent}." if is_run else f"Name a file, such as {found}."
+    return "Name a file, or the folder of a run."
 
 
 def _chosen(entries: list[Any], block: str | int | None) -> Any:

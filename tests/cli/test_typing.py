@@ -21,6 +21,7 @@ from spingraph_ext.cli import batch, families, fit, irreps, main, next_runs, sol
 from spingraph_ext.cli import generate as generate_command
 from spingraph_ext.cli.options import library_options
 from spingraph_ext.cli.words import tidied
+from spingraph_ext.diffraction import powder_pattern
 from spingraph_ext.io.dft.vasp import write_poscar
 
 CRYSTALS = Path(__file__).parents[2] / "tutorials" / "crystals"
@@ -215,3 +216,25 @@ def test_qe_takes_files_cutoffs_and_valences_from_a_folder(run, monkeypatch, fla
     assert run(f"{line} --settings pw.json")[0] == 0
     values, files = pw_input()
     assert files == {"ni_pbe_v1.4.uspp.F.UPF", "O.pz.UPF"} and values["ecutwfc"] == 33 and "ecutrho" not in values
+
+
+def test_the_remedy_for_a_hubbard_u_is_one_that_the_command_takes(run):
+    line = "suggest NiO.cif --limit 1 -o runs --format vasp --overwrite"
+    assert '"user_incar_settings" of a --settings file' in run(line)[2]
+    Path("u.json").write_text(json.dumps({"user_incar_settings": {"LDAU": True}}))
+    assert "warning" not in run(f"{line} --settings u.json")[2]
+
+
+def test_a_folder_that_is_no_run_is_answered_with_what_it_holds(run):
+    run("suggest Fe.cif --limit 2 -o runs --format vasp")
+    assert f"such as {Path('runs', 'Fe_001')}." in run("identify runs")[2]
+    Path("runs/Fe_001/INCAR").unlink()
+    assert f"such as {Path('runs', 'Fe_001', 'POSCAR')}." in run("suggest runs/Fe_001")[2]
+
+
+def test_solve_takes_all_as_its_limit(run):
+    pattern = powder_pattern(generate("MnF2.cif", symmetry="msg", q=[0, 0, 0], kind="AFM", limit=1)[0], 2.4)
+    counts = 500 + 20000 * pattern.total / pattern.total.max()
+    np.savetxt("a.xye", np.column_stack([pattern.two_theta, counts, np.sqrt(counts)]))
+    code, out, _ = run("solve MnF2.cif a.xye --wavelength 2.4 --k 0 0 0 --limit all")
+    assert code == 0 and len(out.splitlines()) > 2 and "136.499" in out.splitlines()[1]
