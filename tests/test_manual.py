@@ -1,5 +1,6 @@
 """Runs the manual's examples, compares their output with what the pages show, and follows the manual's links."""
 
+import codeop
 import difflib
 import re
 from importlib import import_module
@@ -10,7 +11,7 @@ from PIL import Image
 
 import refresh
 import spingraph_ext
-from examples import FENCE, PAGES, ROOT, ExampleError, agree, commands, find_examples, run_page
+from examples import FENCE, PAGES, PYTHON, ROOT, ExampleError, agree, commands, find_examples, run_page
 
 API = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
 LINK = re.compile(r"\]\(<?([^)\s>]+)|\b(?:src|href)=\"([^\"]+)|^\[[^\]]+\]: +(\S+)", re.MULTILINE)
@@ -46,6 +47,17 @@ def test_a_page_shows_the_real_output(page, tmp_path):
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_no_command_hides_in_a_block_that_is_not_run(page):
     assert not re.findall(r"^ *\$ spingraph .*", page.read_text(encoding="utf-8"), re.MULTILINE), "use a ```bash block"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_python_blocks_can_be_pasted_into_the_prompt(page):
+    """Before Python 3.13, the prompt needs a blank line after an indented block, and takes none inside it."""
+    for example in examples_of(page):
+        statement = []
+        for line in [*example.code.splitlines(), ""] if example.language in PYTHON else []:
+            statement.append(line)
+            if codeop.compile_command("\n".join(statement), f"the example at line {example.line}"):
+                statement = []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
