@@ -5,6 +5,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from spingraph_ext.cli import options
+from spingraph_ext.cli.outputs import counted
 from spingraph_ext.cli.terminal import cell_text, printable, say
 from spingraph_ext.errors import SpinGraphError
 
@@ -44,7 +45,7 @@ def run(args: argparse.Namespace) -> int:
         raise SpinGraphError(f"{args.file} holds no moments. Give an mcif, spinCIF, extxyz or JSON file that does.")
     found = identify(structure, args.symprec, args.moment_tolerance, loose=args.loose)
     labels = {
-        "formula": f"{structure.reduced_formula}, {len(structure)} atoms",
+        "formula": f"{structure.reduced_formula}, {counted(len(structure), 'atom')}",
         **_run_lines(structure),
         "name": found.name,
         "shells": found.shells or "none",

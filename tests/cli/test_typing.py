@@ -226,8 +226,9 @@ def test_the_remedy_for_a_hubbard_u_is_one_that_the_command_takes(run):
 
 
 def test_a_folder_that_is_no_run_is_answered_with_what_it_holds(run):
-    run("suggest Fe.cif --limit 2 -o runs --format vasp")
+    run("generate Fe.cif --limit 2 -o runs --format vasp")
     assert f"such as {Path('runs', 'Fe_001')}." in run("identify runs")[2]
+    assert "Fe, 1 atom\n" in run("identify runs/Fe_001")[1]
     Path("runs/Fe_001/INCAR").unlink()
     assert f"such as {Path('runs', 'Fe_001', 'POSCAR')}." in run("suggest runs/Fe_001")[2]
 
