@@ -61,19 +61,19 @@ def checkout_of(revision):
 
 
 def fresh_process(checkout=ROOT):
-    """An executor with one new process, which imports the package from a checkout.
-
-    The script that calls this must not import the package at its top, since the new process runs that part first.
-    """
+    """An executor with one new process, which imports the package from a checkout."""
     # A fork server's child counts its own peak memory. A spawned one would inherit ours.
     return ProcessPoolExecutor(1, get_context("forkserver"), _use_checkout, (checkout,))
 
 
 def _use_checkout(checkout):
+    # The process has run the top of the calling script, where ASE may have loaded the installed package as a plugin.
+    for name in [name for name in sys.modules if name.partition(".")[0] == "spingraph_ext"]:
+        del sys.modules[name]
     sys.path.insert(0, str(checkout))
-    logging.disable()
-    warnings.simplefilter("ignore")
     import spingraph_ext
 
     if not Path(spingraph_ext.__file__).is_relative_to(checkout):
         raise RuntimeError(f"The package came from {spingraph_ext.__file__}, not from {checkout}.")
+    logging.disable()
+    warnings.simplefilter("ignore")
