@@ -222,6 +222,11 @@ def test_a_repeat_that_fitted_the_own_cell_is_still_drawn():
         scene_of(small, repeat=(5, 5, 5), cell="conventional")
 
 
+def test_an_absurd_repeat_is_refused_by_the_limit():
+    with pytest.raises(LimitError, match="the limit is 5000"):
+        scene_of(magnets.nickel_oxide(), repeat=1e300)
+
+
 @pytest.mark.parametrize("turn", range(3))
 @pytest.mark.parametrize(("order", "alike"), [("Néel", 0), ("stripy", 1), ("zigzag", 2)])
 def test_a_monolayer_is_seen_from_above_on_its_net(order, alike, turn):

@@ -65,7 +65,7 @@ class Box:
 
     def atoms(self, sites: Sites) -> float:
         """About how many atoms it holds. A part of a cell counts as a whole one."""
-        cells = np.maximum(self.repeat, 1).prod()
+        cells = np.clip(self.repeat, 1, 1e9).prod()  # the upper bound keeps an absurd count finite
         return round(float(len(sites) * cells * abs(np.linalg.det(self.cell) / np.linalg.det(sites.lattice))), 6)
 
     @property
