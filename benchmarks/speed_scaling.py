@@ -28,10 +28,13 @@ def in_fresh_process(crystal, checkout=measured.ROOT, **options):
         return process.submit(count_structures, crystal, **options).result()
 
 
-def beside_release(title, crystal, **options):
-    ours = in_fresh_process(crystal, **options)
+def beside_release(title, crystal, rounds=3, **options):
+    """The two take turns, and each one's best round counts."""
     with checkout_of(RELEASE) as checkout:
-        theirs = in_fresh_process(crystal, checkout, **options)
+        runs = [
+            [in_fresh_process(crystal, side, **options) for side in (measured.ROOT, checkout)] for _ in range(rounds)
+        ]
+    ours, theirs = (min(side) for side in zip(*runs, strict=True))
     sides = (f"{seconds:.2f} s ({count} structures, peak {peak:.0f} MB)" for seconds, count, peak in (ours, theirs))
     print(f"{title}: now {next(sides)}, {RELEASE} {next(sides)}, ratio {theirs[0] / ours[0]:.1f}")
 
@@ -39,7 +42,7 @@ def beside_release(title, crystal, **options):
 def large_group():
     options = {"crystal": measured.crystal("MnO"), "symmetry": "msg", "supercell": 4}
     beside_release("MnO 4x4x4, msg, first ten", **options, limit=10)
-    beside_release("MnO 4x4x4, msg, all", **options, limit=None)
+    beside_release("MnO 4x4x4, msg, all", **options, limit=None, rounds=1)
 
 
 def long_period():
