@@ -133,6 +133,17 @@ def test_two_sublattices_at_120_degrees_are_no_120_degree_order():
     assert found.shells.startswith("120-180°") and "120°" not in found.name
 
 
+@pytest.mark.parametrize("others", [2, 3, 5])
+@pytest.mark.parametrize("angle", [120, 109.47])
+def test_two_axes_make_no_triangle_or_tetrahedron_however_unequally_they_are_used(others, angle):
+    chain = Atoms("Fe", cell=[7, 8, 2.7], pbc=True).repeat((1, 1, 2 * others + 2))
+    half = np.radians([angle] + [0] * others)
+    moments = 3 * np.tile(np.column_stack([np.cos(half), np.sin(half), 0 * half]), (2, 1))
+    for seed in range(4):
+        name = identify(with_moments(chain, Rotation.random(random_state=seed).apply(moments))).name
+        assert "120°" not in name and "tetrahedral" not in name
+
+
 def test_shells():
     assert identify(waves(FCC, 2, [0.5] * 3)).shells == "50% AF, AF, 50% AF"
     assert identify(waves(CUBE, 2, [0.5, 0.5, 0])).shells == "67% AF, 67% AF, FM"

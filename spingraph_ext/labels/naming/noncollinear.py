@@ -13,7 +13,8 @@ from spingraph_ext.lattice.cell import MagneticCell
 from spingraph_ext.lattice.propagation import Waves
 
 _SAME_COSINE = 0.12  # 8° at an angle of 120°; measured triangles and tetrahedra of moments are this true
-_THREE_AXES = np.cos(np.radians(45))  # of three axes 120° apart one is 60° or more off any line; of two, only 30°
+_NARROW_CONE = np.cos(np.radians(45))  # of three axes 120° apart in a plane, one is 60° or more off any line
+_SAME_AXIS = np.cos(np.radians(30))  # half way to the next axis of a triangle of moments
 _SAME_LENGTH = 1.05  # parts the bonds between two chains from those that also climb along them
 _SECOND_FCC_SHELL = 1.57  # times the first: half way between the second, √2, and the third, √3
 _ALONG_LOCAL_AXIS = 0.6  # a pyrochlore's local axis has the cosine 0.82 with each bond; this allows a tilt of 18°
@@ -53,10 +54,19 @@ def angle_patterns(bonds: CellBonds, units: np.ndarray) -> list[str | None]:
     names = ice_patterns(bonds, units)
     cosines = bonds.cosines(units, slice(max([sublattice.links, *sublattice.shell_ends[:SHELLS]])))
     lacks_right_angles = np.abs(cosines).min((1, 2), initial=1) > 1 / 3 - _SAME_COSINE
-    has_three_axes = alignment_with_axis(units[:, bonds.sites.ravel()])[1] < _THREE_AXES
-    for row in np.flatnonzero(lacks_right_angles & has_three_axes).tolist():
-        names[row] = names[row] or _angle_pattern(sublattice, cosines[row])
+    own = units[:, bonds.sites.ravel()]
+    is_spread = alignment_with_axis(own)[1] < _NARROW_CONE
+    for row in np.flatnonzero(lacks_right_angles & is_spread).tolist():
+        if not names[row] and (name := _angle_pattern(sublattice, cosines[row])) and _has_third_axis(own[row]):
+            names[row] = name
     return names
+
+
+def _has_third_axis(units: np.ndarray) -> bool:
+    """Whether some unit moment (n, 3) lies neither along the first, nor along the one that is furthest from that."""
+    along_first = np.abs(units @ units[0])
+    along_second = np.abs(units @ units[along_first.argmin()])
+    return bool(np.maximum(along_first, along_second).min() < _SAME_AXIS)
 
 
 def _angle_pattern(sublattice: Sublattice, cosines: np.ndarray) -> str | None:
