@@ -61,8 +61,8 @@ class EditedStructure(Structure):
     @classmethod
     def _from_template(cls, template: Template, moments: np.ndarray, properties: dict) -> Self:
         """With finite moments (n,) or (n, 3) and further properties. The species of the template carry no spin."""
-        new = cls(template.lattice, [], [], template.charge)
-        new._sites = template.sites(magmom=moments.tolist())
+        new = cls(template.own_lattice(), [], [], template.charge)
+        new._sites = template.sites(new.lattice, magmom=moments.tolist())
         new._properties = deepcopy(template.properties) | properties
         vectors = as_vectors(moments, len(moments))
         new._described = upkeep.Snapshot(template.lattice.matrix, template.positions, template.species, vectors)

@@ -24,15 +24,19 @@ class Template:
     labels: list[str | None]
     properties: dict[str, Any]
 
-    def sites(self, **more_data: list[Any]) -> list[PeriodicSite]:
-        """New sites, with further site properties."""
+    def own_lattice(self) -> Lattice:
+        """A lattice for one copy alone, since its `pbc` can be set."""
+        return Lattice(self.lattice.matrix, self.lattice.pbc)
+
+    def sites(self, lattice: Lattice, **more_data: list[Any]) -> list[PeriodicSite]:
+        """New sites in the copy's own lattice, with further site properties."""
         columns = {key: list(map(copied, values)) for key, values in self.site_data.items()} | more_data
         data: list[dict[str, Any]] = [{} for _ in self.species]
         for key, values in columns.items():
             for own, value in zip(data, values, strict=True):
                 own[key] = value
         return [
-            PeriodicSite(species, position, self.lattice, properties=own, label=label, skip_checks=True)
+            PeriodicSite(species, position, lattice, properties=own, label=label, skip_checks=True)
             for species, position, own, label in zip(
                 self.species, self.positions.copy(), data, self.labels, strict=True
             )
@@ -40,8 +44,8 @@ class Template:
 
     def structure(self) -> Structure:
         """A new plain Structure."""
-        new = Structure(self.lattice, [], [], self.charge, properties=deepcopy(self.properties))
-        new._sites = self.sites()
+        new = Structure(self.own_lattice(), [], [], self.charge, properties=deepcopy(self.properties))
+        new._sites = self.sites(new.lattice)
         return new
 
 

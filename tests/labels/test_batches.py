@@ -58,6 +58,8 @@ def test_structures_of_one_cell_share_nothing(make):
         assert second == before and second.info["notes"] == data["notes"] == {"runs": []}
     else:
         first[0].frac_coords[0] += 0.1
+        first.lattice.pbc = (True, True, False)
+        assert second.pbc == crystal.pbc == (True, True, True) and first[0].lattice is first.lattice
         first[0].properties["magmom"][0] = 9.0
         first.properties["notes"]["runs"].append(1)
         assert second == before and second.properties["notes"] == data["notes"] == {"runs": []}
