@@ -118,8 +118,10 @@ class FreeOrbits:
         lines[counts_of_kinds == 0] = 0
         line_counts, is_leader = np.maximum(counts_of_kinds, 1)[kinds], self._ranks > 0
         choice_counts = np.where(is_leader, line_counts * np.minimum(is_leader.cumsum(1), 2), 1)
-        # The choices of a family are the digits of 0, 1, 2, ... in the mixed base `choice_counts`.
-        from_here_on = np.cumprod(choice_counts[:, ::-1], axis=1, dtype=float)[:, ::-1]
+        # Pattern m of a family takes its choices from the digits of m, in the mixed base `choice_counts`, as on an
+        # odometer. A continuum with more patterns than samples draws its choices at random instead.
+        with np.errstate(over="ignore"):  # hundreds of orbits give infinity, which serves as well as the true number
+            from_here_on = np.cumprod(choice_counts[:, ::-1], axis=1, dtype=float)[:, ::-1]
         place_values = np.minimum(from_here_on / choice_counts, _COUNTLESS).astype(int)
         most = batch_size(self.families[0])
         sizes = np.minimum(from_here_on[:, 0], np.where(self._is_continuum, min(samples, most), most))

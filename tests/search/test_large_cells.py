@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk
+from ase.spacegroup import crystal as from_space_group
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -120,3 +121,12 @@ def test_a_cell_with_vacancies_has_the_group_that_spglib_finds_unaided(vacancies
     parent = find_parent(crystal.cell.array, crystal.positions, crystal.numbers)
     dataset = spglib_call("get_symmetry_dataset", (ideal.cell.array, ideal.get_scaled_positions(), ideal.numbers))
     assert (parent.number, len(set(parent.orbits))) == (dataset.number, len(set(dataset.equivalent_atoms)))
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_reading_ahead_to_a_family_with_hundreds_of_orbits_does_not_overflow():
+    places = np.random.default_rng(0).uniform(0.05, 0.95, (40, 3))
+    atoms = from_space_group(["Fe"] * 40, places, spacegroup=168, cellpar=[30, 30, 33, 90, 90, 120])
+    results = generate(atoms, "Fe", symmetry="msg", max_cell_size=1, moments={"Fe": 2}, limit=150)
+    assert "1.1" in {record(result)["symmetry"]["bns"] for result in results}
+    assert np.allclose(np.linalg.norm([iron(result) for result in results], axis=2), 2)
