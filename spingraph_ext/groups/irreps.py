@@ -43,7 +43,7 @@ def group_irreps(table: np.ndarray) -> Irreps:
 
 @lru_cache(maxsize=4096)
 def _remembered(table: bytes, order: int) -> Irreps:
-    if not any(table[:: order + 1]):
+    if not any(table[:: order + 1]):  # the diagonal: every square is the identity
         return _sign_irreps(table, order)
     return action_irreps(np.frombuffer(table, dtype=np.int8).reshape(order, order).astype(int))
 

@@ -32,10 +32,10 @@ def told_apart(lattice: np.ndarray, positions: np.ndarray, kinds: np.ndarray, sy
 
 
 def _oddest(bonds: Bonds, count: int, symprec: float) -> np.ndarray:
-    """Whether each atom (n,) is like the one whose shortest bonds are the most unusual. None is, if many are.
+    """Mark (n,) the atom with the most unusual bond lengths and all that resemble it, or no atom if those are many.
 
-    Equivalent atoms have the same list of lengths, but for errors. So whatever a chain of like lists leads to from one
-    atom holds all that is equivalent to any of it.
+    Equivalent atoms have the same list of lengths, but for errors. Any atom that resembles a marked one is marked too.
+    So the marks never part two equivalent atoms, and the space group is unchanged.
     """
     by_atom = np.argsort(bonds.first, kind="stable")  # each atom's bonds stay in the order of their lengths
     atoms = bonds.first[by_atom]

@@ -80,7 +80,7 @@ def cell_index(form: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     (a, ab, ac), (_, b, bc), (_, _, c) = form.tolist()
     if a * b * c == 1:
         return np.zeros(vectors.shape[:-1], dtype=int)
-    if a * b == 1:
+    if a * b == 1:  # only the last component counts, once the first two are cleared
         return vectors @ np.array([-ac, -bc, 1]) % c
     # Subtract whole rows of the triangular form, first to last; each changes only the later components.
     steps, x = np.divmod(vectors[..., 0], a)
@@ -105,7 +105,7 @@ def _shortening(metric: list[list[float]], axes: list[int]) -> tuple[int, list[i
             return i, [round(ratio) * (k == j) for k in range(3)]
     for i, j, k in permutations(axes, 3):
         if 2 * (abs(metric[i][j]) + abs(metric[i][k]) + abs(metric[j][k])) <= metric[j][j] + metric[k][k]:
-            continue
+            continue  # no choice of signs gives a gain
         for a, b in ((1, 1), (1, -1), (-1, -1)):
             # |v_i|² - |v_i - a v_j - b v_k|²
             gain = 2 * (a * metric[i][j] + b * metric[i][k] - a * b * metric[j][k]) - metric[j][j] - metric[k][k]

@@ -102,6 +102,7 @@ def _joined(bonds: Bonds, count: int) -> tuple[np.ndarray, np.ndarray]:
     while len(rows):
         first, second = bonds.first[rows], bonds.second[rows]
         lower, upper = np.minimum(roots[first], roots[second]), np.maximum(roots[first], roots[second])
+        # One number codes a lower piece and the bond to it, so that the minimum gives both.
         lowest = np.full(count, count * len(rows))
         np.minimum.at(lowest, upper, lower * len(rows) + np.arange(len(rows)))
         hung = np.flatnonzero(lowest < count * len(rows))

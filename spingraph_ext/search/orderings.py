@@ -43,7 +43,9 @@ class Orderings:
 def orderings(request: Request, group: CompatibleGroup, kinds: tuple[str, ...]) -> Orderings | None:
     """Those of the wanted kinds, or None if there are none."""
     size, signs = len(group.cell), all_signs(len(group.cell))
-    # A pattern is the binary number of its down spins, which is its row. Each image is reversed if site 0 is down.
+    # Read as a binary number, with 1 for down and site 0 as the highest digit, a pattern gives its own row in `signs`.
+    # `images` (patterns, order) holds the number of each image, or of its reverse if that is smaller. A class is
+    # represented by its smallest number. Floats hold these numbers exactly, and are quicker to multiply.
     images = (signs < 0) @ 2.0 ** (size - 1 - group.permutations.T)
     images = np.minimum(images, 2**size - 1 - images)
     rows = np.flatnonzero(images.min(1) == images[:, 0])
