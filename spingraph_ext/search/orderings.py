@@ -17,17 +17,20 @@ from spingraph_ext.search.family import FamilyArrays
 from spingraph_ext.search.ranking.cost import family_features
 from spingraph_ext.search.ranking.features import Features
 from spingraph_ext.search.request import Request
-from spingraph_ext.search.signs import all_signs
 from spingraph_ext.vocabulary import KINDS, SpinOrder
 
-MOST_SITES = 12
+# All the orderings of a cell are made when it is opened. Even a short list opens the crystal's own and doubled cells,
+# so there the bound is lower. Larger multiples are opened for long lists, which need most of their orderings anyway.
+MOST_SITES, _MOST_SITES_EARLY = 16, 12
+_BLOCK = 2**18  # images that are made at once
 
 
 def applies(group: CompatibleGroup, constraints: Constraints) -> bool:
     """Whether the structures wanted from this cell are just its up/down orderings, and few enough."""
     free = group.waves is None and not (group.named or group.magnetic)
     plain = constraints.orders == (SpinOrder.COLLINEAR,) and not constraints.zero_total
-    return free and plain and bool(constraints.equal_moments) and len(group.cell) <= MOST_SITES
+    few = len(group.cell) <= MOST_SITES and (group.cell.cells > 2 or len(group.cell) <= _MOST_SITES_EARLY)
+    return free and plain and few and bool(constraints.equal_moments)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,16 +45,12 @@ class Orderings:
 
 def orderings(request: Request, group: CompatibleGroup, kinds: tuple[str, ...]) -> Orderings | None:
     """Those of the wanted kinds, or None if there are none."""
-    size, signs = len(group.cell), all_signs(len(group.cell))
-    # Read as a binary number, with 1 for down and site 0 as the highest digit, a pattern gives its own row in `signs`.
-    # `images` (patterns, order) holds the number of each image, or of its reverse if that is smaller. A class is
-    # represented by its smallest number. Floats hold these numbers exactly, and are quicker to multiply.
-    images = (signs < 0) @ 2.0 ** (size - 1 - group.permutations.T)
-    images = np.minimum(images, 2**size - 1 - images)
-    rows = np.flatnonzero(images.min(1) == images[:, 0])
+    size, rows = len(group.cell), _first_of_each_class(group.permutations)
+    signs = _signs(rows, size)
     # An element that keeps a pattern multiplies it by ±1, the sign at the image of site 0. That is K's irrep.
-    characters = (images[rows] == rows[:, None]) * signs[rows][:, group.permutations[:, 0]]  # zero outside K
-    patterns = signs[rows, :, None] * (0, 0, 1) + 0.0
+    keeps = _images(signs, group.permutations) == rows[:, None]
+    characters = keeps * signs[:, group.permutations[:, 0]]  # zero outside K
+    patterns = signs[:, :, None] * (0, 0, 1) + 0.0
     keep = ~((characters > 0) & group.pure_translations).any(1)
     if kinds != KINDS and keep.any():
         keep[keep] = [symmetry.kind in kinds for symmetry in exact_symmetries(group, patterns[keep])]
@@ -65,6 +64,28 @@ def orderings(request: Request, group: CompatibleGroup, kinds: tuple[str, ...]) 
     known = {key: family_features(request, _family(group, character, key[1])) for key, character in examples.items()}
     features: Features = {name: np.array([known[key][name] for key in keys]) for name in known[keys[0]]}
     return Orderings(patterns[keep], dimensions, features, _family(group, np.ones(1), size))
+
+
+def _signs(numbers: np.ndarray, size: int) -> np.ndarray:
+    """A pattern is the binary number of its down spins, with site 0 as the highest digit. Gives its signs (b, N)."""
+    return 1.0 - 2 * (numbers[:, None] >> np.arange(size)[::-1] & 1)
+
+
+def _images(signs: np.ndarray, permutations: np.ndarray) -> np.ndarray:
+    """The number (b, g) of each pattern's image under each permutation (g, N), reversed if its site 0 is down."""
+    size = signs.shape[1]
+    images = (signs < 0) @ 2.0 ** (size - 1 - permutations.T)
+    return np.minimum(images, 2**size - 1 - images)
+
+
+def _first_of_each_class(permutations: np.ndarray) -> np.ndarray:
+    """The numbers (b,) of the patterns that have no lower image. The first few permutations rule out most others."""
+    size = permutations.shape[1]
+    numbers = np.arange(2 ** (size - 1))
+    while len(permutations):
+        some, permutations = np.split(permutations, [_BLOCK // len(numbers)])
+        numbers = numbers[_images(_signs(numbers, size), some).min(1) >= numbers]
+    return numbers
 
 
 def _family(group: CompatibleGroup, character: np.ndarray, dimension: int) -> FamilyArrays:

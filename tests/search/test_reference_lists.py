@@ -4,6 +4,7 @@ import json
 from collections import Counter
 
 import pytest
+from ase.build import bulk
 
 import invariants
 import support
@@ -47,3 +48,22 @@ def test_collinear_orderings(name, by_families, monkeypatch):
     options = {"order": "collinear", "equal_moments": True, "max_cell_size": len(counts), "limit": None}
     sizes = Counter(len(s) // len(crystal) for s in generate(crystal, COLLINEAR[name]["magnetic"], **options))
     assert [sizes[size + 1] for size in range(len(counts))] == counts
+
+
+def test_fcc_orderings_of_13_cells():
+    """Hart and Forcade, Phys. Rev. B 77, 224115, count binary fcc structures up to an exchange of the two labels."""
+    found = generate(bulk("Ni"), order="collinear", equal_moments=True, max_cell_size=13, limit=None)
+    sizes = Counter(map(len, found))
+    assert [sizes[size] for size in (11, 12, 13)] == [682, 3875, 2624]
+
+
+def test_both_ways_give_the_same_orderings_of_16_sites(monkeypatch):
+    def labels():
+        found = generate(bulk("Ni"), order="collinear", equal_moments=True, supercell=[2, 2, 4], limit=None)
+        records = [atoms.info["spingraph"] for atoms in found]
+        return Counter((str(one["symmetry"]), one["kind"], one["shells"], one["free_parameters"]) for one in records)
+
+    one_by_one = labels()
+    monkeypatch.setattr("spingraph_ext.search.orderings.MOST_SITES", 0)
+    assert one_by_one == labels()
+    assert one_by_one.total() > 100
