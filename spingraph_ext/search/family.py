@@ -140,6 +140,8 @@ def _generators(families: Sequence[FamilyArrays], supercell: MagneticCell | None
 def solved(families: Sequence[FamilyArrays], supercell: MagneticCell | None = None) -> list[np.ndarray]:
     """The orthogonal bases (dimension, N, 3) that `graphs` gives. Each vector's longest moment has length 1."""
     group, cell, waves = families[0].group, families[0].cell, families[0].waves
+    if supercell is None and cell.cells == 1:  # only Γ fits, whose amplitudes are the moments themselves
+        supercell, waves = cell, None
     if waves is not None and supercell is None and waves.pair_count == len(waves):
         real_half = real_amplitude_graphs(cell, waves, group.turned_waves, _generators(families, None)[0])
         vectors, owners = solve(real_half).dense()
