@@ -151,7 +151,11 @@ class CompatibleElements:
             return CayleyTable(self.products(every, every).astype(np.intp))
         if not self.named:  # g (t r) = (g t) r, for the translations t and the first elements r
             step = order // self.cell.cells
-            table = self.products(every, every[:step]).take(self.products(every, every[::step]), axis=0)
+            first, translations = every[:step], every[::step]
+            # With g = t' r', g t = t' (r' t), and t' changes only the primitive cell of an element.
+            translated = (step * self._addition[:, :, None] + first).astype(np.int16).reshape(-1, order)
+            times_translation = translated.take(self.products(first, translations), axis=1).reshape(order, -1)
+            table = self.products(every, first).take(times_translation, axis=0)
             return CayleyTable(table.reshape(order, order))
         table, step = np.empty((order, order), dtype=np.int16), max(1, _TABLE_BATCH // order)
         for start in range(0, order, step):
