@@ -109,6 +109,11 @@ class CompatibleElements:
         return (self.operations == 0) & (self._labels == 0) & (self._cells > 0)
 
     @cached_property
+    def unprimed(self) -> np.ndarray:
+        """The elements of a magnetic group that do not reverse time."""
+        return np.flatnonzero(np.linalg.det(self.spins) > 0)
+
+    @cached_property
     def _places(self) -> np.ndarray:
         """The element for each parent operation, spin matrix and primitive cell, or -1."""
         shape = (len(self.cell.parent.rotations), len(self.parent_group.spin_table[0]), self.cell.cells)

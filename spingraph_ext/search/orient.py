@@ -30,7 +30,7 @@ class Orientations:
 def orientations(
     pattern: np.ndarray, spins: np.ndarray, group: CompatibleGroup, directions: np.ndarray, crystal_frames: np.ndarray
 ) -> Orientations:
-    """The most symmetric orientations of a pattern (N, 3) under a magnetic `group`.
+    """The most symmetric orientations of a pattern (N, 3) under a grey `group`.
 
     `spins` (h, 3, 3) are the spin matrices of the pattern's spin space group. A collinear pattern must lie along z.
     """
@@ -42,10 +42,12 @@ def orientations(
     # Fingerprints are linear, so those of nine patterns give those of every turn.
     parts = pattern @ np.eye(9).reshape(9, 3, 3) / np.linalg.norm(pattern)
     of_parts, weights = group.fingerprints(parts), turns.reshape(-1, 9)
-    real_parts = weights @ np.ascontiguousarray(of_parts.real)
-    distinct = np.array(first_of_each_class(real_parts))
+    # The largest real part tells a turn's class. Time reversal changes only its sign, so half the elements will do.
+    real_parts = np.ascontiguousarray(of_parts.real)
+    unprimed = weights @ real_parts.take(group.unprimed, axis=1)
+    distinct = np.array(first_of_each_class(np.abs(unprimed, out=unprimed)))
     # The imaginary part is a second test, needed only for the few elements that pass the first.
-    keeps = matches_identity(real_parts[distinct], SAME_FINGERPRINT)
+    keeps = matches_identity(weights[distinct] @ real_parts, SAME_FINGERPRINT)
     passing = np.flatnonzero(keeps.any(0))
     keeps[:, passing] &= matches_identity(weights[distinct] @ of_parts.imag[:, passing], SAME_FINGERPRINT)
     best = np.argsort(-keeps.sum(1), kind="stable")[:_MOST]
