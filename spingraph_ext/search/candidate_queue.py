@@ -38,6 +38,9 @@ Work = Callable[[float], None]  # it is opened with the cost at which it waited
 
 _EARLY_SAMPLES, _LATE_SAMPLES = 64, 8  # of a continuum, during the early places and after them
 _ORIENTED_SAMPLES = 3  # the best of them, which are oriented
+# With no q given, a magnetic cell of many primitive cells is most unlikely, and its group takes seconds to search. So
+# during the early places it waits until the smaller cells have only much costlier candidates left.
+_MOST_EARLY_CELLS, _POSTPONEMENT = 12, 12.0
 
 
 @dataclass(eq=False, slots=True)
@@ -64,14 +67,17 @@ class CandidateQueue:
         self._ferromagnet_due = request.waves is None
         self._lines: WeakSet[FamilyLine] = WeakSet()
         self._queue: list[tuple[float, bool, int, bool, Candidate | Work]] = []
+        self._postponed: list[tuple[float, Work]] = []  # at most one: the next size of cell
         self._numbers = count()
         self.push(0.0, partial(self._open_size, request.forms_by_size(), None))
 
     def __len__(self) -> int:
-        return len(self._queue) + sum(map(len, self._lines))
+        return len(self._queue) + len(self._postponed) + sum(map(len, self._lines))
 
     def __iter__(self) -> Iterator[tuple[float, Candidate]]:
-        while self._queue:
+        while self._queue or self._postponed:
+            if self._postponed and not self._can_wait(self._postponed[0][0]):
+                self.push(*self._postponed.pop())
             cost, _, _, optional, item = heapq.heappop(self._queue)
             if optional and not self.early:
                 continue
@@ -84,6 +90,9 @@ class CandidateQueue:
         """At equal cost, work is opened before a candidate is given, and then the lower number comes first."""
         number = next(self._numbers) if number is None else number
         heapq.heappush(self._queue, (round(cost, ROUNDING_DIGITS), isinstance(item, Candidate), number, optional, item))
+
+    def _can_wait(self, cost: float) -> bool:
+        return self.early and bool(self._queue) and self._queue[0][0] < cost + _POSTPONEMENT
 
     def _is_optional(self, group: CompatibleGroup) -> bool:
         """Magnetic families hold collinear or coplanar members only by chance, so with such an `order` all are kept."""
@@ -101,7 +110,12 @@ class CandidateQueue:
                 work = self._open_orderings if direct else self._open_cell
                 self.push(ranking.cell_cost(request, group), partial(work, one), self._is_optional(one))
         if (forms := next(sizes, None)) is not None:
-            self.push(ranking.size_cost(request, volume(forms[0])), partial(self._open_size, sizes, forms))
+            size = volume(forms[0])
+            entry = ranking.size_cost(request, size), partial(self._open_size, sizes, forms)
+            if request.waves is None and size > _MOST_EARLY_CELLS:
+                self._postponed.append(entry)
+            else:
+                self.push(*entry)
 
     def _open_cell(self, group: CompatibleGroup, _: float) -> None:
         if families := families_of(self.request, group):
