@@ -17,11 +17,12 @@ from spingraph_ext.search.family import FamilyArrays
 from spingraph_ext.search.ranking.cost import family_features
 from spingraph_ext.search.ranking.features import Features
 from spingraph_ext.search.request import Request
+from spingraph_ext.search.signs import numbered_signs
 from spingraph_ext.vocabulary import KINDS, SpinOrder
 
 # All the orderings of a cell are made when it is opened. Even a short list opens the crystal's own and doubled cells,
 # so there the bound is lower. Larger multiples are opened for long lists, which need most of their orderings anyway.
-MOST_SITES, _MOST_SITES_EARLY = 16, 12
+MOST_SITES, _MOST_SITES_IN_TWO_CELLS = 16, 12
 _BLOCK = 2**18  # images that are made at once
 
 
@@ -29,7 +30,7 @@ def applies(group: CompatibleGroup, constraints: Constraints) -> bool:
     """Whether the structures wanted from this cell are just its up/down orderings, and few enough."""
     free = group.waves is None and not (group.named or group.magnetic)
     plain = constraints.orders == (SpinOrder.COLLINEAR,) and not constraints.zero_total
-    few = len(group.cell) <= MOST_SITES and (group.cell.cells > 2 or len(group.cell) <= _MOST_SITES_EARLY)
+    few = len(group.cell) <= MOST_SITES and (group.cell.cells > 2 or len(group.cell) <= _MOST_SITES_IN_TWO_CELLS)
     return free and plain and few and bool(constraints.equal_moments)
 
 
@@ -46,7 +47,7 @@ class Orderings:
 def orderings(request: Request, group: CompatibleGroup, kinds: tuple[str, ...]) -> Orderings | None:
     """Those of the wanted kinds, or None if there are none."""
     size, rows = len(group.cell), _first_of_each_class(group.permutations)
-    signs = _signs(rows, size)
+    signs = numbered_signs(rows, size)  # a pattern is the binary number of its down spins
     # An element that keeps a pattern multiplies it by ±1, the sign at the image of site 0. That is K's irrep.
     keeps = _images(signs, group.permutations) == rows[:, None]
     characters = keeps * signs[:, group.permutations[:, 0]]  # zero outside K
@@ -66,11 +67,6 @@ def orderings(request: Request, group: CompatibleGroup, kinds: tuple[str, ...]) 
     return Orderings(patterns[keep], dimensions, features, _family(group, np.ones(1), size))
 
 
-def _signs(numbers: np.ndarray, size: int) -> np.ndarray:
-    """A pattern is the binary number of its down spins, with site 0 as the highest digit. Gives its signs (b, N)."""
-    return 1.0 - 2 * (numbers[:, None] >> np.arange(size)[::-1] & 1)
-
-
 def _images(signs: np.ndarray, permutations: np.ndarray) -> np.ndarray:
     """The number (b, g) of each pattern's image under each permutation (g, N), reversed if its site 0 is down."""
     size = signs.shape[1]
@@ -84,7 +80,7 @@ def _first_of_each_class(permutations: np.ndarray) -> np.ndarray:
     numbers = np.arange(2 ** (size - 1))
     while len(permutations):
         some, permutations = np.split(permutations, [_BLOCK // len(numbers)])
-        numbers = numbers[_images(_signs(numbers, size), some).min(1) >= numbers]
+        numbers = numbers[_images(numbered_signs(numbers, size), some).min(1) >= numbers]
     return numbers
 
 

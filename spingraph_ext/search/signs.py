@@ -9,9 +9,14 @@ _LONG_SUM = 10  # terms, past which trying every choice of their signs costs mor
 _MOST_SUMS = 2**18
 
 
+def numbered_signs(numbers: np.ndarray, count: int) -> np.ndarray:
+    """The rows (b, count) of ±1 that have -1 where these binary numbers (b,) have a 1, the highest digit first."""
+    return 1.0 - 2 * (numbers[:, None] >> np.arange(count)[::-1] & 1)
+
+
 def all_signs(count: int) -> np.ndarray:
     """Every row (2^(count - 1), count) of ±1 that begins with +1, in the order of binary numbers."""
-    return 1.0 - 2 * (np.arange(2 ** (count - 1))[:, None] >> np.arange(count)[::-1] & 1)
+    return numbered_signs(np.arange(2 ** (count - 1)), count)
 
 
 def batched_signs(count: int, batch: int) -> Iterator[np.ndarray]:

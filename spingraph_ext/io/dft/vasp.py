@@ -62,17 +62,19 @@ def vasp_input_set(
 
 def _warn_of_hubbard_u(input_set: VaspInputSet) -> None:
     """Warn of a U that was not asked for, and of one that was asked for and that no atom gets."""
-    given, elements = input_set.user_incar_settings, input_set.poscar.site_symbols
+    given = input_set.user_incar_settings
     if not any(tag.startswith("LDAU") for tag in given):
         if (incar := input_set.incar).get("LDAU"):
-            values = ", ".join(f"{name} {u:g} eV" for name, u in zip(elements, incar["LDAUU"], strict=True) if u)
+            pairs = zip(input_set.poscar.site_symbols, incar["LDAUU"], strict=True)
+            values = ", ".join(f"{name} {u:g} eV" for name, u in pairs if u)
             warn(
                 f"{input_set} switches on a Hubbard U ({values}), on which the order of the states can depend. "
                 "Set LDAU to True or False in user_incar_settings to choose."
             )
     elif is_on(given.get("LDAU")) and "LDAUU" not in given and not any(input_set.incar.get("LDAUU", ())):
+        elements = ", ".join(dict.fromkeys(input_set.poscar.site_symbols))
         warn(
-            f"LDAU is on, but {input_set} has no Hubbard U for a crystal of {', '.join(dict.fromkeys(elements))}, so "
+            f"LDAU is on, but {input_set} has no Hubbard U for a crystal of {elements}, so "
             "no atom gets one. Give LDAUU for each element in user_incar_settings, or set LDAU to False."
         )
 

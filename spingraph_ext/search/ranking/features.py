@@ -137,7 +137,7 @@ class CellFeatures:
         steps = cell_index(cell.form, cell.points[:, None] - cell.points)
         places = (cell.local[:, None] * cell.cells + np.tile(steps, (atoms, atoms))) * atoms + cell.local
 
-        unitary = np.flatnonzero(np.linalg.det(group.spins) >= 0) if group.magnetic else np.arange(len(group))
+        unitary = group.unprimed if group.magnetic else np.arange(len(group))
         _, leaders, rotation = np.unique(group.operations[unitary], return_index=True, return_inverse=True)
         leaders, count = unitary[leaders], len(cell) * atoms
         spins = group.spins[leaders] if group.magnetic else np.ones((len(leaders), 1, 1))
